@@ -1,0 +1,1 @@
+"""Coded matrix multiplication on workers that differ in speed, stall or die."""

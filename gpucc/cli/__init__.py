@@ -1,0 +1,1 @@
+"""The ``gpucc`` command."""

@@ -1,0 +1,37 @@
+"""The few array operations that a coded product needs, on the CPU and on CUDA."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from gpucc.devices.base import Array, Buffer, Device, Lane, Scales
+from gpucc.devices.cpu import CPU
+from gpucc.errors import SettingError
+
+__all__ = ["CPU", "Array", "Buffer", "Device", "Lane", "Scales", "device_of", "get_device", "gpu_count"]
+
+
+def gpu_count() -> int:
+    """The number of visible GPUs: 0 without CuPy or a driver."""
+    from gpucc.devices import cuda
+
+    return cuda.device_count()
+
+
+def get_device(name: str) -> Device:
+    """The device called ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``."""
+    if name == "cpu" or (name == "auto" and not gpu_count()):
+        return CPU
+    match = re.fullmatch(r"auto|cuda(?::(\d+))?", name) if isinstance(name, str) else None
+    if match is None:
+        raise SettingError(f'device={name!r} is unknown; use "auto", "cpu", "cuda" or "cuda:N"')
+    from gpucc.devices import cuda
+
+    return cuda.get_device(int(match[1] or 0))
+
+
+def device_of(array: Array) -> Device:
+    """The device that holds a NumPy or CuPy array."""
+    return CPU if isinstance(array, np.ndarray) else get_device(f"cuda:{array.device.id}")

@@ -1,0 +1,161 @@
+"""What the engine asks of a device: a few array operations, queued on ordered lanes.
+
+Every array here is a stack of matrices, ``(batch, rows, columns)``, in float32, float64, complex64 or
+complex128, aligned and in native byte order. Inputs may have any strides, zero and negative included.
+Coefficients, weights, norms and scales are small real float64 arrays on the host.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = Any  # numpy.ndarray or cupy.ndarray
+Floats = NDArray[np.float64]
+
+
+class Buffer:
+    """An array on a device, with the event after which its contents may be read (None: at once).
+
+    Memory is reclaimed by reference counting alone. A lane keeps every buffer that it was given or has
+    made alive until the work that touches it is done, so callers may drop theirs at any time.
+    """
+
+    __slots__ = ("array", "device", "ready")
+
+    def __init__(self, array: Array, device: Device, ready: Any = None) -> None:
+        self.array = array
+        self.device = device
+        self.ready = ready
+
+    def view(self, rows: slice, columns: slice) -> Buffer:
+        """A window on the same memory. Writing through it moves its own ``ready`` only."""
+        return Buffer(self.array[:, rows, columns], self.device, self.ready)
+
+
+class Scales(NamedTuple):
+    """Factors for the rows ``(batch, rows)`` and columns ``(batch, columns)`` of a matrix; None means ones.
+
+    Each is zero or a power of two. Each non-zero factor, and each product of a row's and a column's, is a
+    normal number in the matrix's dtype. A zero factor gives +0 whatever the entry holds, NaN included.
+    """
+
+    rows: Floats | None = None
+    columns: Floats | None = None
+
+
+class Lane(ABC):
+    """An ordered queue of operations on one device: a CUDA stream, or the calling thread on the CPU.
+
+    An operation waits for the ``ready`` of every buffer passed to it and sets the ``ready`` of those that it
+    writes. Only ``norms``, ``wait`` and a product's waiter need block the host. Any thread may call a lane,
+    and several may at once.
+    """
+
+    device: Device
+
+    @abstractmethod
+    def fetch(self, source: Buffer) -> Buffer:
+        """``source`` on this lane's device: itself if it is there already, else a copy."""
+
+    @abstractmethod
+    def norms(self, x: Buffer, axis: int) -> Floats:
+        """The 2-norms along ``axis`` (2: of rows, 1: of columns), free of spurious over- and underflow.
+
+        A norm is NaN or infinite exactly if its line holds a non-finite value or it exceeds float64.
+        """
+
+    @abstractmethod
+    def encode(self, x: Buffer, scales: Scales, coefficients: Floats) -> list[Buffer]:
+        """For each ``p``, ``Σ coefficients[p, i, j] · X[i, j]``, reading ``x`` once.
+
+        ``X`` is ``x`` scaled and cut into an I × J grid, ``coefficients.shape[1:]``, of blocks of
+        ``⌈rows / I⌉ × ⌈columns / J⌉``, padded with zeros; whole blocks may be padding. A block whose
+        coefficients are all zero is not read. Each output is dense, in row- or column-major order.
+        """
+
+    @abstractmethod
+    def multiply(self, a: Buffer, b: Buffer, out: Buffer | None = None) -> tuple[Buffer, Callable[[], float]]:
+        """Start ``a @ b``, into ``out`` (a window on a row-major array) or a new row-major buffer.
+
+        Returns the product, and a waiter that blocks until it is done and gives its seconds on the device.
+        """
+
+    @abstractmethod
+    def decode(
+        self,
+        results: Sequence[Buffer],
+        weights: Floats,
+        tiles: Sequence[tuple[int, int]],
+        scales: Scales,
+        out: Buffer,
+    ) -> None:
+        """Write ``Σ weights[p, r] · results[r]``, scaled, to tile ``tiles[p]`` of the row-major ``out``.
+
+        The results are dense, row-major and of one shape ``(batch, h, w)``. Tile ``(i, l)`` starts at row
+        ``i·h`` and column ``l·w``, and is clipped to ``out``, possibly to nothing. ``scales`` span ``out``.
+        """
+
+    @abstractmethod
+    def copy(self, source: Buffer, out: Buffer) -> None:
+        """Copy between two windows of one shape on this device."""
+
+    @abstractmethod
+    def wait(self, buffer: Buffer) -> None:
+        """Block, without spinning, until ``buffer`` is ready. Raises if the device has failed."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Give back cached memory, without blocking. Work in flight keeps its buffers."""
+
+
+class Device(ABC):
+    """A place where arrays live. There is one instance for each name."""
+
+    name: str  # "cpu", "cuda:0", ...
+    xp: Any  # the array module: numpy or cupy
+    depth: int  # how many products a worker keeps in flight on its lane
+
+    @abstractmethod
+    def lane(self) -> Lane:
+        """A new lane."""
+
+    @abstractmethod
+    def prepare(self, dtype: np.dtype[Any]) -> None:
+        """Compile or load the kernels for ``dtype``, so that no task is charged for it. Cheap once done."""
+
+    @abstractmethod
+    def adopt(self, array: Array) -> Buffer:
+        """Wrap the caller's array, ordered after the work queued on the caller's current stream.
+
+        Results are handed back as ``buffer.array`` after ``Lane.wait``. Allocate them with ``xp.empty``
+        under ``activate``, so that their memory belongs to the caller's stream.
+        """
+
+    @abstractmethod
+    def activate(self) -> AbstractContextManager[Any]:
+        """Make this the current device for calls to ``xp``."""
+
+    @abstractmethod
+    def capture(self) -> AbstractContextManager[Any]:
+        """The caller's device and stream, for another thread to enter once.
+
+        Work inside it follows what the caller had queued, and is complete when it exits.
+        """
+
+    @abstractmethod
+    def download(self, source: Buffer) -> NDArray[Any]:
+        """A finished host array with the contents of a buffer of this device. It may be the same memory."""
+
+    @abstractmethod
+    def available_memory(self) -> int:
+        """Bytes that can be allocated now, counting cached blocks as free."""
+
+    @abstractmethod
+    def unit_roundoff(self, dtype: np.dtype[Any]) -> float:
+        """The relative rounding error of this device's products in ``dtype``."""

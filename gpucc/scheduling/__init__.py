@@ -1,0 +1,1 @@
+"""Who runs what, and when. No matrices, threads or clock."""
