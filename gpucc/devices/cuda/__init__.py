@@ -1,0 +1,101 @@
+"""NVIDIA GPUs, through CuPy. Importing this package does not import CuPy."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+
+from gpucc.devices.base import Device
+from gpucc.errors import DeviceError
+
+__all__ = ["device_count", "get_device", "reset", "why_unavailable"]
+
+_INSTALL = 'install "gpucc[cuda13]", or "gpucc[cuda12]" for a CUDA 12 driver or a card older than Turing'
+_FORKED = (
+    "CUDA was initialised before this process was forked, and does not survive a fork; "
+    'start processes with the "spawn" or "forkserver" method'
+)
+
+_lock = threading.RLock()
+_survey: tuple[int, str] | None = None  # how many GPUs there are, and why if none
+_devices: dict[int, Device] = {}
+
+
+def device_count() -> int:
+    """The number of visible GPUs: 0 without CuPy or a driver."""
+    return _surveyed()[0]
+
+
+def why_unavailable() -> str:
+    """Why there is no GPU, and the remedy; empty if there is one."""
+    return _surveyed()[1]
+
+
+def get_device(index: int) -> Device:
+    """GPU number ``index``. Its first use checks a small coded product against cuBLAS."""
+    if device := _devices.get(index):
+        return device
+    count, reason = _surveyed()
+    if not count:
+        raise DeviceError(f"cuda:{index} is not available: {reason}")
+    if not 0 <= index < count:
+        names = ", ".join(f"cuda:{i}" for i in range(count))
+        raise DeviceError(
+            f"cuda:{index} does not exist; this process sees {names} (check CUDA_VISIBLE_DEVICES)"
+        )
+    from gpucc.devices.cuda.selfcheck import open_checked
+
+    with _lock:
+        if index not in _devices:
+            _devices[index] = open_checked(index)
+        return _devices[index]
+
+
+def reset() -> None:
+    """Forget the devices, and the submodules with the CuPy that they imported. For tests that replace CuPy."""
+    global _survey
+    with _lock:
+        _survey = None
+        _devices.clear()
+        for name in [name for name in sys.modules if name.startswith(f"{__name__}.")]:
+            del sys.modules[name]
+            globals().pop(name.rpartition(".")[2], None)
+
+
+def _surveyed() -> tuple[int, str]:
+    global _survey
+    if _survey is None:
+        _survey = _count()
+    return _survey
+
+
+def _count() -> tuple[int, str]:
+    try:
+        import cupy
+    except ImportError as error:
+        if error.name == "cupy":
+            return 0, f"CuPy is not installed; {_INSTALL}"
+        return 0, f"CuPy failed to load ({' '.join(str(error).split())}); {_INSTALL}"
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        if "cudaErrorInitializationError" in str(error):
+            return 0, f"CUDA failed to initialise ({error}). The usual cause: {_FORKED}"
+        return 0, f"CuPy finds no GPU ({error}); install an NVIDIA driver as new as its CUDA, or {_INSTALL}"
+    return count, "" if count else "CuPy finds no GPU; check nvidia-smi and CUDA_VISIBLE_DEVICES"
+
+
+def _after_fork() -> None:
+    global _lock, _survey
+    _lock = threading.RLock()
+    if _survey is not None and _survey[0]:
+        _survey = 0, _FORKED
+        # Their destructors would call into the parent's context.
+        _orphans.extend(_devices.values())
+        _devices.clear()
+
+
+_orphans: list[Device] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
