@@ -1,0 +1,141 @@
+"""The half that runs inside a Dask worker: three handlers, and the shards that engines keep there."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import threading
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+from distributed import Worker
+from distributed.comm import Comm, CommClosedError
+from distributed.threadpoolexecutor import ThreadPoolExecutor
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+from gpucc.devices import CPU, Buffer, Lane, get_device
+from gpucc.errors import DeviceError
+from gpucc.workers.dask.arrays import SPACER, Message, keep_whole, pack, unpack
+
+SWEEP_SECONDS = 0.25
+
+
+@dataclass(slots=True)
+class Operand:
+    """A shard on this worker. Its first product moves it to the device."""
+
+    buffer: Buffer
+
+
+@dataclass(slots=True)
+class Session:
+    """What one engine has on this worker. It lasts as long as the connection that opened it."""
+
+    comm: Comm
+    lane: Lane
+    threads: int
+    shards: dict[int, Operand] = field(default_factory=dict)
+    tasks: dict[int, asyncio.Future[Message]] = field(default_factory=dict)
+
+    def operand(self, described: Message) -> Operand:
+        key = described["key"]
+        if "array" not in described:
+            return self.shards[key]
+        operand = Operand(Buffer(unpack(described["array"]), CPU))
+        if key is not None:
+            self.shards[key] = operand
+        return operand
+
+
+class Service:
+    """Serves every engine that uses one worker, so that their products queue for the same device."""
+
+    def __init__(self, worker: Worker) -> None:
+        self.sessions: dict[str, Session] = {}
+        self._nthreads = worker.state.nthreads
+        self._device = get_device("auto")
+        self._blas = ThreadpoolController().select(user_api="blas")
+        self._launching = threading.Lock()
+        self._pool = ThreadPoolExecutor(self._device.depth, thread_name_prefix="gpucc-product")
+
+    def attach(self, worker: Worker) -> None:
+        worker.extensions["gpucc"] = self
+        worker.executors["gpucc"] = self._pool  # the worker shuts it down
+        worker.handlers.update(gpucc_open=self.open, gpucc_start=self.start, gpucc_collect=self.collect)
+
+    async def open(self, comm: Comm, session: str, host_threads: int) -> None:
+        """Begin a session. ``host_threads`` counts the threads of all the workers on this host."""
+        share = (os.cpu_count() or 1) * self._nthreads // max(host_threads, 1)
+        threads = max(1, min(self._nthreads, share, CPU_COUNT))
+        self.sessions[session] = Session(comm, self._device.lane(), threads)
+        self._sweep(session)
+
+    def start(self, session: str, drop: tuple[int, ...], task: Message | None = None, **_: Any) -> None:
+        """Forget the shards in ``drop``, and queue a product."""
+        state = self._session(session)
+        for key in drop:
+            state.shards.pop(key, None)
+        if task is not None:
+            a, b = state.operand(task["a"]), state.operand(task["b"])
+            loop = asyncio.get_running_loop()
+            state.tasks[task["number"]] = loop.run_in_executor(self._pool, self._run, state, a, b)
+
+    async def collect(self, comm: Comm, session: str, number: int) -> Message:
+        """Wait for a product, and hand it over."""
+        asked = time.perf_counter()
+        keep_whole(comm)
+        tasks = self._session(session).tasks
+        await asyncio.wait([tasks[number]])
+        self._session(session)  # it may have ended meanwhile
+        return {"spacer": SPACER, **tasks.pop(number).result(), "waited": time.perf_counter() - asked}
+
+    def _session(self, session: str) -> Session:
+        if session not in self.sessions:
+            raise CommClosedError("the engine's connection has closed")
+        return self.sessions[session]
+
+    def _sweep(self, session: str) -> None:
+        # No farewell is needed, so this also tidies up after a freeze or a client that was killed.
+        state = self.sessions[session]
+        if not state.comm.closed():
+            asyncio.get_running_loop().call_later(SWEEP_SECONDS, self._sweep, session)
+            return
+        del self.sessions[session]
+        for task in state.tasks.values():
+            task.cancel()
+        state.shards.clear()
+        state.lane.close()
+
+    def _run(self, state: Session, a: Operand, b: Operand) -> Message:
+        try:
+            with self._blas.limit(limits=state.threads), np.errstate(all="ignore"):
+                product, seconds = self._multiply(state.lane, a, b)
+            return {"product": pack(product), "seconds": seconds}
+        except Exception as error:
+            return {"error": f"{type(error).__name__}: {error}", "memory": isinstance(error, MemoryError)}
+
+    def _multiply(self, lane: Lane, a: Operand, b: Operand) -> tuple[NDArray[Any], float]:
+        dtype = a.buffer.array.dtype
+        if self._device is not CPU:
+            # The engine's error estimate assumes that a remote product rounds as the CPU's does.
+            if self._device.unit_roundoff(dtype) > CPU.unit_roundoff(dtype):
+                raise DeviceError(f"its GPU multiplies {dtype} in reduced precision; unset CUPY_TF32 there")
+            self._device.prepare(dtype)
+        with self._launching:
+            a.buffer = lane.fetch(a.buffer)
+            b.buffer = lane.fetch(b.buffer)
+            product, wait = lane.multiply(a.buffer, b.buffer)
+        seconds = wait()
+        return self._device.download(product), seconds
+
+
+async def install(worker: Worker) -> None:
+    """Give ``worker`` the handlers, unless it has them."""
+    if "gpucc" not in worker.extensions:
+        service = await asyncio.to_thread(Service, worker)  # a GPU checks itself first, which takes a while
+        if "gpucc" not in worker.extensions:
+            service.attach(worker)
