@@ -1,0 +1,17 @@
+"""Coefficients, decoding weights and error estimates. Small host matrices only."""
+
+from gpucc.codes.families import Code, Entangled, MatDot, PolyDot, Polynomial, Systematic, Uncoded
+from gpucc.codes.scheme import Decoding, Point, Scheme
+
+__all__ = [
+    "Code",
+    "Decoding",
+    "Entangled",
+    "MatDot",
+    "Point",
+    "PolyDot",
+    "Polynomial",
+    "Scheme",
+    "Systematic",
+    "Uncoded",
+]

@@ -1,0 +1,91 @@
+"""The accuracy promise, and the error that a set of weights implies.
+
+Errors are entrywise, relative to ``‖row i of A‖·‖column j of B‖``.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gpucc.codes.cache import decoding_for
+from gpucc.codes.scheme import Decoding, Scheme
+
+DOUBLE_ROUNDOFF = 2.0**-53
+MAX_AMPLIFICATION = 100.0
+
+# The largest error of a block product and its encoding, in units of roundoff. It is about 1 for Gaussian
+# blocks and 5 to 15 for Gram matrices and positive data. Runs of equal entries round the same way at every
+# step and can reach 200, which the engine's spot check catches.
+_PRODUCT_ERROR = 16.0
+_LONG_INNER = 16384
+
+
+def _growth(k: int) -> float:
+    return math.sqrt(max(1.0, k / _LONG_INNER))
+
+
+def tolerance(dtype: np.dtype[Any], k: int) -> float:
+    """The promised bound for a product with inner dimension ``k``."""
+    return (2e-5 if dtype.char in "fF" else 1e-12) * _growth(k)
+
+
+def product_error(roundoff: float, k: int) -> float:
+    """The estimated error of one plain product. Decoding multiplies it by the amplification."""
+    return _PRODUCT_ERROR * roundoff * _growth(k)
+
+
+def _ideal(scheme: Scheme) -> Decoding:
+    return decoding_for(scheme, scheme.points(scheme.threshold))
+
+
+@lru_cache(maxsize=256)
+def ideal_amplification(scheme: Scheme) -> float:
+    """The amplification when the K best points return. More results lower it only slowly."""
+    return _ideal(scheme).amplification
+
+
+def _worst_gain(scheme: Scheme, decoding: Decoding) -> float:
+    """The amplification if every rounding error has the worst sign.
+
+    An encoded row has a norm of at most Σᵢ‖α[i,:]‖. Equilibrated norms lie in [½, 1), hence the 4.
+    """
+    if not decoding.tiles:
+        return 1.0
+    alpha, beta = scheme.coefficients(decoding.points)
+    sizes = np.linalg.norm(alpha, axis=2).sum(axis=1) * np.linalg.norm(beta, axis=1).sum(axis=1)
+    return max(1.0, 4 * float((np.abs(decoding.weights) @ sizes).max()))
+
+
+def _roundings(scheme: Scheme, results: int, k: int) -> float:
+    """γₙ = nu / (1 − nu), over the steps of encoding, a product, decoding, and computing the residual."""
+    steps = k + scheme.inner * (scheme.rows + scheme.columns) + 2 * results + 8
+    return steps * DOUBLE_ROUNDOFF / (1 - steps * DOUBLE_ROUNDOFF)
+
+
+def worst_case_error(scheme: Scheme, decoding: Decoding, k: int) -> float:
+    """A bound that holds for all real float64 operands: rounding, plus what the weights fail to cancel."""
+    bound = _roundings(scheme, len(decoding.points), k) * _worst_gain(scheme, decoding)
+    if not decoding.tiles:
+        return bound
+    alpha, beta = scheme.coefficients(decoding.points)
+    flat_alpha, flat_beta = alpha.reshape(len(alpha), -1), beta.reshape(len(beta), -1)
+    worst = 0.0
+    for (row, column), weights in zip(decoding.tiles, decoding.weights, strict=True):
+        # residual[i, j, k, l] is the unwanted multiple of A[i,j] @ B[k,l] in this tile.
+        residual = ((flat_alpha.T * weights) @ flat_beta).reshape(*alpha.shape[1:], *beta.shape[1:])
+        residual[row, :, :, column] -= np.eye(scheme.inner)
+        worst = max(worst, float(np.sqrt((residual**2).sum(axis=(1, 2))).sum()))
+    return bound + 4 * worst
+
+
+@lru_cache(maxsize=256)
+def provable_tolerance(scheme: Scheme, k: int) -> float:
+    """A worst-case bound that a job can always meet, at the price of a few further tasks if need be."""
+    if scheme.systematic:
+        # One parity restores one tile with a gain of about 8K.
+        return 32 * scheme.threshold * _roundings(scheme, 2 * scheme.threshold, k)
+    return 4 * worst_case_error(scheme, _ideal(scheme), k)

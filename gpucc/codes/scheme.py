@@ -1,0 +1,80 @@
+"""A code as data: coefficients for each task, and weights for each set of results.
+
+A is cut into ``rows × inner`` blocks and B into ``inner × columns``. The task at a point computes
+``(Σ α[i,j]·A[i,j]) @ (Σ β[k,l]·B[k,l])``, and each tile of C is a weighted sum of such results.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Point = int  # names a task; each scheme gives it a meaning
+Tile = tuple[int, int]
+
+
+class Decoding(NamedTuple):
+    """How to get the tiles that no result holds as they are."""
+
+    points: tuple[Point, ...]
+    tiles: tuple[Tile, ...]
+    weights: Floats  # (tiles, points)
+    amplification: float  # of one plain product's rounding error; infinite if the results don't determine C
+
+
+@dataclass(frozen=True)
+class Scheme(ABC):
+    """The mathematics of a code."""
+
+    rows: int
+    inner: int
+    columns: int
+
+    systematic: ClassVar[bool] = False  # whether the first K points are C's own tiles
+
+    @property
+    @abstractmethod
+    def threshold(self) -> int:
+        """K, the number of results that determine C."""
+
+    @abstractmethod
+    def points(self, count: int) -> Sequence[Point]:
+        """The points of a job of ``count ≥ K`` tasks, in the order in which they should finish."""
+
+    @abstractmethod
+    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+        """α, ``(points, rows, inner)``, and β, ``(points, inner, columns)``."""
+
+    @abstractmethod
+    def solve(self, points: tuple[Point, ...]) -> Decoding:
+        """The least noisy weights for at least K distinct points."""
+
+    @abstractmethod
+    def top_up(self, points: tuple[Point, ...], amplification: float) -> list[Point]:
+        """Further points, at least one, that should bring the amplification down to the given one."""
+
+    @abstractmethod
+    def hedge(self, awaited: Sequence[Point], taken: Collection[Point]) -> Point:
+        """A point that can stand in for one of ``awaited``, of which the last is the likeliest to be late."""
+
+    def tile(self, point: Point) -> Tile | None:
+        """The tile of C that the task at ``point`` computes as it is, if there is one."""
+        return None
+
+    @property
+    def all_tiles(self) -> tuple[Tile, ...]:
+        return tuple((i, j) for i in range(self.rows) for j in range(self.columns))
+
+    def noise(self, points: Sequence[Point]) -> Floats:
+        """Each result's rounding error beside a plain product's, for unit rows of A and columns of B.
+
+        Rows of different blocks add in quadrature, and each may lie wholly in its heaviest inner block.
+        """
+        alpha, beta = self.coefficients(points)
+        return np.sqrt((alpha**2).max(axis=2).sum(axis=1) * (beta**2).max(axis=1).sum(axis=1))

@@ -1,0 +1,92 @@
+"""The one worker loop, for CPU, GPU and remote workers."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from gpucc.workers.base import Executor, Outcome, Work
+
+
+class Assignment(Protocol):
+    purged: bool
+
+    def prepare(self, executor: Executor, began: float) -> Work:
+        """Encode the task's operands, unless that is done."""
+
+
+T = TypeVar("T", bound=Assignment)
+
+
+class Listener(NamedTuple, Generic[T]):
+    """Where a loop reports. Each task ends in one call of ``done`` or ``dropped``, unless the worker fails."""
+
+    done: Callable[[T, Outcome], None]
+    dropped: Callable[[T, Exception | None], None]  # purged, or its job is at fault
+    failed: Callable[[Exception], None]
+
+
+class WorkerLoop(Generic[T]):
+    """A thread that takes tasks in order, and keeps up to ``executor.depth`` of them in flight."""
+
+    def __init__(self, executor: Executor, listener: Listener[T], name: str) -> None:
+        self._executor = executor
+        self._listener = listener
+        self._inbox: SimpleQueue[T | None] = SimpleQueue()
+        self._started: deque[tuple[T, Callable[[], Outcome]]] = deque()
+        self._stopping = False
+        self.thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self.thread.start()
+
+    def put(self, task: T) -> None:
+        self._inbox.put(task)
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._inbox.put(None)
+
+    def _run(self) -> None:
+        # The two steps are methods so that no local keeps a task's arrays alive while the thread is idle.
+        try:
+            with np.errstate(all="ignore"):
+                while not self._stopping:
+                    if self._started and (len(self._started) >= self._executor.depth or self._inbox.empty()):
+                        self._finish(*self._started.popleft())
+                    else:
+                        self._start(self._inbox.get())
+        except Exception as error:
+            self._listener.failed(error)
+        finally:
+            self._started.clear()
+            while not self._inbox.empty():
+                self._inbox.get()
+
+    def _start(self, task: T | None) -> None:
+        if task is None:
+            return
+        if task.purged:
+            self._listener.dropped(task, None)
+            return
+        try:
+            work = task.prepare(self._executor, time.perf_counter())
+        except Exception as error:
+            self._listener.dropped(task, error)
+            return
+        try:
+            self._started.append((task, self._executor.start(work)))
+        except MemoryError as error:
+            self._listener.dropped(task, error)
+
+    def _finish(self, task: T, wait: Callable[[], Outcome]) -> None:
+        try:
+            outcome = wait()
+        except MemoryError as error:
+            self._listener.dropped(task, error)
+        else:
+            self._listener.done(task, outcome)

@@ -1,0 +1,110 @@
+"""Workers with a chosen speed and chosen faults."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from gpucc.checks import number, whole
+from gpucc.devices import get_device
+from gpucc.workers.base import Executor, Outcome, Work
+from gpucc.workers.local import LocalExecutor, Worker
+
+
+class SimulatedWorker(Worker):
+    """Really computes each task, then holds it until ``flops / gflops`` has passed since it began.
+
+    ``jitter`` is the relative standard deviation of that time, which is then log-normal with the same mean.
+    After ``hang_after``, ``fail_after`` or ``corrupt_after`` tasks, the worker hangs for good, raises, or
+    returns wrong numbers. The scheduler sees none of these settings: it learns from timings.
+    """
+
+    def __init__(
+        self,
+        device: str = "auto",
+        *,
+        gflops: float | None = None,
+        jitter: float = 0.0,
+        hang_after: int | None = None,
+        fail_after: int | None = None,
+        corrupt_after: int | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(device)
+        self.gflops = None if gflops is None else number("gflops", gflops)
+        self.jitter = number("jitter", jitter, least=0)
+        self.hang_after = None if hang_after is None else whole("hang_after", hang_after, least=0)
+        self.fail_after = None if fail_after is None else whole("fail_after", fail_after, least=0)
+        self.corrupt_after = None if corrupt_after is None else whole("corrupt_after", corrupt_after, least=0)
+        self.seed = None if seed is None else whole("seed", seed, least=0)
+
+    def __repr__(self) -> str:
+        names = "gflops", "hang_after", "fail_after", "corrupt_after", "seed"
+        settings = [f"{name}={getattr(self, name)}" for name in names if getattr(self, name) is not None]
+        jitter = [f"jitter={self.jitter}"] if self.jitter else []
+        return f"{type(self).__name__}({', '.join([repr(self.device), *settings, *jitter])})"
+
+    def _open(self) -> Executor:
+        return SimulatedExecutor(self)
+
+    def _pause(self, rng: np.random.Generator, seconds: float) -> float:
+        """Further time to hold a task that takes ``seconds``. Benchmarks override it."""
+        return 0.0
+
+
+class SimulatedExecutor(LocalExecutor):
+    plain = False
+
+    def __init__(self, spec: SimulatedWorker) -> None:
+        super().__init__(get_device(spec.device))
+        self.depth = 1  # a task's time starts when the one before it is handed in
+        self._spec = spec
+        self._rng = np.random.default_rng(spec.seed)
+        self._started = 0
+        self._closed = threading.Event()
+
+    def start(self, work: Work) -> Callable[[], Outcome]:
+        self._started += 1
+        if self._reached(self._spec.hang_after):
+            self._closed.wait()
+            raise RuntimeError("the engine closed while this worker hung")
+        if self._reached(self._spec.fail_after):
+            raise RuntimeError(f"simulated failure after {self._spec.fail_after} tasks")
+        outcome = super().start(work)()
+        if self._reached(self._spec.corrupt_after):
+            self._corrupt(outcome)
+        seconds = self._duration(work.flops, outcome.seconds)
+
+        def hold() -> Outcome:
+            if (left := work.began + seconds - time.perf_counter()) > 0:
+                self._closed.wait(min(left, threading.TIMEOUT_MAX))
+            return Outcome(outcome.product, max(seconds, outcome.seconds))
+
+        return hold
+
+    def close(self) -> None:
+        self._closed.set()
+        super().close()
+
+    def _reached(self, limit: int | None) -> bool:
+        return limit is not None and self._started > limit
+
+    def _duration(self, flops: float, measured: float) -> float:
+        spec = self._spec
+        seconds = measured if spec.gflops is None else flops / (spec.gflops * 1e9)
+        if spec.jitter:
+            variance = math.log1p(spec.jitter**2)
+            seconds *= self._rng.lognormal(-variance / 2, math.sqrt(variance))
+        return seconds + spec._pause(self._rng, seconds)
+
+    def _corrupt(self, outcome: Outcome) -> None:
+        """Change one entry, by more than the largest: the least that a lying worker can do."""
+        array = outcome.product.array
+        where = tuple(int(self._rng.integers(size)) for size in array.shape)
+        with self.device.activate():
+            array[where] += 1 + 2 * abs(array).max()
+            self._lane.wait(self.device.adopt(array))
