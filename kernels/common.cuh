@@ -1,0 +1,109 @@
+// Types and arithmetic shared by the kernels. NVRTC has no standard headers, so nothing is included.
+// Keep these files ASCII: CuPy writes them to disk in the locale's encoding.
+#pragma once
+
+using Index = long long;
+
+constexpr int kThreads = 128;  // in a block; THREADS in launches.py
+constexpr int kInFlight = 4;   // loads that a thread issues before it uses the first
+
+template <typename R>
+struct Complex {
+    R real, imag;
+};
+
+template <typename T>
+struct RealOf {
+    using type = T;
+};
+
+template <typename R>
+struct RealOf<Complex<R>> {
+    using type = R;
+};
+
+template <typename T>
+using Real = typename RealOf<T>::type;
+
+// A stack of matrices. Strides count reals, since those of a complex view need not be whole elements.
+struct Layout {
+    Index batch, rows, columns;
+    Index batch_stride, row_stride, column_stride;
+
+    __device__ Index offset(Index matrix, Index row, Index column) const {
+        return matrix * batch_stride + row * row_stride + column * column_stride;
+    }
+};
+
+// N consecutive reals, moved by one instruction if Bytes is their size.
+template <typename R, int N, int Bytes = N * sizeof(R)>
+struct alignas(Bytes) Reals {
+    R at[N];
+
+    static __device__ Reals load(const void* base, Index offset) {
+        const R* address = static_cast<const R*>(base) + offset;
+        return *static_cast<const Reals*>(__builtin_assume_aligned(address, Bytes));
+    }
+
+    __device__ void store(void* base, Index offset) const {
+        R* address = static_cast<R*>(base) + offset;
+        *static_cast<Reals*>(__builtin_assume_aligned(address, Bytes)) = *this;
+    }
+};
+
+// What one thread moves at a time: 16 aligned bytes of a row if Vector, else one element.
+template <typename T, bool Vector>
+struct Packing {
+    static constexpr int parts = sizeof(T) / sizeof(Real<T>);
+    static constexpr int elements = Vector ? 16 / sizeof(T) : 1;
+    static constexpr int reals = parts * elements;
+    using Pack = Reals<Real<T>, reals, Vector ? 16 : sizeof(Real<T>)>;
+};
+
+// Thread number `index` of a grid that covers (matrices, rows, columns), columns fastest.
+struct Place {
+    Index matrix, row, column;
+
+    __device__ Place(Index index, Index rows, Index columns) {
+        const Index line = index / columns;
+        column = index - line * columns;
+        matrix = line / rows;
+        row = line - matrix * rows;
+    }
+};
+
+__device__ inline Index thread_index(unsigned block) { return Index(block) * kThreads + threadIdx.x; }
+
+// CuPy compiles with -ftz=true, which would flush subnormal float32 entries before they are scaled up, and
+// results after they are scaled down. Inline PTX escapes that flag, so all float32 arithmetic goes through these.
+#ifdef __CUDA_ARCH__
+__device__ inline float times(float a, float b) {
+    float result;
+    asm("mul.rn.f32 %0, %1, %2;" : "=f"(result) : "f"(a), "f"(b));
+    return result;
+}
+
+__device__ inline float times_plus(float a, float b, float c) {
+    float result;
+    asm("fma.rn.f32 %0, %1, %2, %3;" : "=f"(result) : "f"(a), "f"(b), "f"(c));
+    return result;
+}
+
+__device__ inline double widen(float a) {
+    double result;
+    asm("cvt.f64.f32 %0, %1;" : "=d"(result) : "f"(a));
+    return result;
+}
+#else
+inline float times(float a, float b) { return a * b; }
+inline float times_plus(float a, float b, float c) { return a * b + c; }
+inline double widen(float a) { return a; }
+#endif
+
+__device__ inline double times(double a, double b) { return a * b; }
+__device__ inline double times_plus(double a, double b, double c) { return a * b + c; }
+__device__ inline double widen(double a) { return a; }
+
+// The biased exponent: 0 for zero and subnormals. Integer tests also spare the slow FP64 units of consumer cards.
+__device__ inline int exponent_bits(float a) { return (__float_as_int(a) >> 23) & 0xff; }
+__device__ inline int exponent_bits(double a) { return (__double2hiint(a) >> 20) & 0x7ff; }

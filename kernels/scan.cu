@@ -1,0 +1,107 @@
+// The 2-norms of rows and columns, from which the engine takes its scales and finds non-finite values.
+//
+// Each line is dealt out to `slices` threads, which write the norms of their shares to (batch, slices, lines).
+// A norm of norms is the norm of the whole, so column_norms<double> finishes the job. That needs no atomics or
+// barriers, and the result does not depend on the order in which threads run.
+#include "common.cuh"
+
+template <typename R>
+struct Range;
+
+// Magnitudes within 2^+-margin are squared as they are; the others are first multiplied by `down` or `up`.
+template <>
+struct Range<float> {
+    static constexpr int bias = 127, margin = 50;
+    static constexpr double up = 0x1p90, down = 0x1p-90;
+};
+
+template <>
+struct Range<double> {
+    static constexpr int bias = 1023, margin = 450;
+    static constexpr double up = 0x1p600, down = 0x1p-600;
+};
+
+// Blue's three sums of squares, in the data's own precision: FP64 would be the bottleneck on a consumer card.
+template <typename R>
+struct Norm {
+    static constexpr R up = R(Range<R>::up), down = R(Range<R>::down);
+    R tiny = 0, medium = 0, huge = 0;
+
+    __device__ void add(R value) {
+        const int exponent = exponent_bits(value) - Range<R>::bias;
+        if (exponent > Range<R>::margin) {  // NaN and infinity too
+            value = times(value, down);
+            huge = times_plus(value, value, huge);
+        } else if (exponent < -Range<R>::margin) {
+            value = times(value, up);
+            tiny = times_plus(value, value, tiny);
+        } else {
+            medium = times_plus(value, value, medium);
+        }
+    }
+
+    __device__ double result() const {
+        constexpr double grow = Range<R>::up, shrink = Range<R>::down;
+        if (exponent_bits(huge)) return sqrt(widen(huge) + widen(medium) * shrink * shrink) * grow;
+        if (exponent_bits(medium)) return sqrt(widen(medium) + widen(tiny) * shrink * shrink);
+        return sqrt(widen(tiny)) * shrink;
+    }
+};
+
+// Feed `add` the packs at offset, offset + stride, ..., `count` of them, with several loads in flight.
+template <typename Pack, typename Add>
+__device__ void sweep(const void* x, Index offset, Index stride, Index count, Add add) {
+#pragma unroll 1
+    for (; count > 0; count -= kInFlight, offset += kInFlight * stride) {
+        Pack values[kInFlight];
+#pragma unroll
+        for (int u = 0; u < kInFlight; ++u) {
+            values[u] = {};
+            if (u < count) values[u] = Pack::load(x, offset + u * stride);
+        }
+#pragma unroll
+        for (int u = 0; u < kInFlight; ++u) add(values[u]);
+    }
+}
+
+// Neighbouring threads are the slices of one row.
+template <typename T, bool Vector>
+__global__ void __launch_bounds__(kThreads)
+row_norms(const T* __restrict__ x, Layout layout, Index slices, double* __restrict__ norms) {
+    using P = Packing<T, Vector>;
+    using Pack = typename P::Pack;
+    const Place place(thread_index(blockIdx.x), layout.rows, slices);
+    if (place.matrix >= layout.batch) return;
+    const Index slice = place.column;
+
+    Norm<Real<T>> norm;
+    sweep<Pack>(x, layout.offset(place.matrix, place.row, slice * P::elements),
+                slices * P::elements * layout.column_stride,
+                (layout.columns / P::elements - slice + slices - 1) / slices, [&](const Pack& value) {
+#pragma unroll
+                    for (int i = 0; i < P::reals; ++i) norm.add(value.at[i]);
+                });
+    norms[(place.matrix * slices + slice) * layout.rows + place.row] = norm.result();
+}
+
+// Neighbouring threads are neighbouring columns.
+template <typename T, bool Vector>
+__global__ void __launch_bounds__(kThreads)
+column_norms(const T* __restrict__ x, Layout layout, Index slices, double* __restrict__ norms) {
+    using P = Packing<T, Vector>;
+    using Pack = typename P::Pack;
+    const Place place(thread_index(blockIdx.x), slices, layout.columns / P::elements);
+    if (place.matrix >= layout.batch) return;
+    const Index slice = place.row, column = place.column * P::elements;
+
+    Norm<Real<T>> norm[P::elements];
+    sweep<Pack>(x, layout.offset(place.matrix, slice, column), slices * layout.row_stride,
+                (layout.rows - slice + slices - 1) / slices, [&](const Pack& value) {
+#pragma unroll
+                    for (int i = 0; i < P::reals; ++i) norm[i / P::parts].add(value.at[i]);
+                });
+#pragma unroll
+    for (int i = 0; i < P::elements; ++i) {
+        norms[(place.matrix * slices + slice) * layout.columns + column + i] = norm[i].result();
+    }
+}

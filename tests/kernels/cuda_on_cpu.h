@@ -1,0 +1,104 @@
+// Just enough of CUDA for g++ to run the kernels unchanged. They use no barriers or shared memory, so a launch
+// is a loop over threads. With RACING defined the loop is dealt out to real threads, for ThreadSanitizer.
+#include <cxxabi.h>
+#include <math.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include <type_traits>
+#include <typeinfo>
+#include <utility>
+#ifdef RACING
+#include <thread>
+#endif
+
+struct ThreadCoordinate {
+    unsigned x;
+};
+static thread_local ThreadCoordinate threadIdx, blockIdx;
+
+inline int __float_as_int(float value) { return __builtin_bit_cast(int, value); }
+inline int __double2hiint(double value) { return int(__builtin_bit_cast(long long, value) >> 32); }
+
+namespace emulator {
+
+struct Misaligned {};
+
+inline void* aligned(const void* address, size_t bytes) {
+    if (uintptr_t(address) % bytes) throw Misaligned{};
+    return const_cast<void*>(address);
+}
+
+template <typename T>
+T unpack(const char* bytes) {
+    T value;
+    memcpy(&value, bytes, sizeof value);
+    return value;
+}
+
+// Threads first, first + step, ... of every block. Last block first, so that nothing can rely on the order.
+template <typename... Parameters>
+bool run(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, unsigned first, unsigned step,
+         Parameters... arguments) try {
+    for (blockIdx.x = blocks; blockIdx.x--;) {
+        for (threadIdx.x = first; threadIdx.x < threads; threadIdx.x += step) kernel(arguments...);
+    }
+    return true;
+} catch (Misaligned) {
+    return false;
+}
+
+// False if an access was misaligned.
+template <typename... Parameters>
+bool launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, const char* const* bytes) {
+    return [&]<size_t... I>(std::index_sequence<I...>) {
+#ifdef RACING
+        // Two threads race if their numbers differ modulo this prime.
+        constexpr unsigned count = 7;
+        std::thread pool[count];
+        bool fine[count], all = true;
+        for (unsigned i = 0; i < count; ++i) {
+            pool[i] = std::thread([&, i] {
+                fine[i] = run(kernel, blocks, threads, i, count, unpack<Parameters>(bytes[I])...);
+            });
+        }
+        for (unsigned i = 0; i < count; ++i) {
+            pool[i].join();
+            all &= fine[i];
+        }
+        return all;
+#else
+        return run(kernel, blocks, threads, 0, 1, unpack<Parameters>(bytes[I])...);
+#endif
+    }(std::index_sequence_for<Parameters...>{});
+}
+
+// One line "kind;size;const;type" for each parameter.
+template <typename T>
+int describe_one(char* out) {
+    char* name = abi::__cxa_demangle(typeid(T).name(), nullptr, nullptr, nullptr);
+    const char* kind = std::is_pointer_v<T> ? "pointer" : std::is_integral_v<T> ? "integer" : "struct";
+    const int length = sprintf(out, "%s;%zu;%d;%s\n", kind, sizeof(T), std::is_const_v<std::remove_pointer_t<T>>, name);
+    free(name);
+    return length;
+}
+
+template <typename... Parameters>
+void describe(void (*)(Parameters...), char* out) {
+    ((out += describe_one<Parameters>(out)), ...);
+}
+
+}  // namespace emulator
+
+#define __global__
+#define __device__
+#define __launch_bounds__(...)
+#define __builtin_assume_aligned(address, bytes) emulator::aligned(address, bytes)
+
+#define EXPORT(number, ...)                                                                      \
+    extern "C" void describe_##number(char* out) { emulator::describe(__VA_ARGS__, out); }       \
+    extern "C" bool launch_##number(unsigned blocks, unsigned threads, const char* const* bytes) { \
+        return emulator::launch(__VA_ARGS__, blocks, threads, bytes);                            \
+    }
