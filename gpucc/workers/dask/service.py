@@ -6,6 +6,8 @@ import asyncio
 import os
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +24,35 @@ from gpucc.errors import DeviceError
 from gpucc.workers.dask.arrays import SPACER, Message, keep_whole, pack, unpack
 
 SWEEP_SECONDS = 0.25
+
+
+class BlasThreads:
+    """Sets the process's BLAS threads while products run, and gives Dask's own tasks their setting back.
+
+    A nanny starts its worker with one BLAS thread, as it expects a task on each of the worker's threads.
+    """
+
+    def __init__(self) -> None:
+        self._libraries = ThreadpoolController().select(user_api="blas")
+        self._lock = threading.Lock()
+        self._users = 0  # several workers may share a process
+
+    @contextmanager
+    def use(self, threads: int) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit = self._libraries.limit(limits=threads)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+BLAS = BlasThreads()
 
 
 @dataclass(slots=True)
@@ -58,7 +89,6 @@ class Service:
         self.sessions: dict[str, Session] = {}
         self._nthreads = worker.state.nthreads
         self._device = get_device("auto")
-        self._blas = ThreadpoolController().select(user_api="blas")
         self._launching = threading.Lock()
         self._pool = ThreadPoolExecutor(self._device.depth, thread_name_prefix="gpucc-product")
 
@@ -112,11 +142,14 @@ class Service:
 
     def _run(self, state: Session, a: Operand, b: Operand) -> Message:
         try:
-            with self._blas.limit(limits=state.threads), np.errstate(all="ignore"):
+            with BLAS.use(state.threads), np.errstate(all="ignore"):
                 product, seconds = self._multiply(state.lane, a, b)
             return {"product": pack(product), "seconds": seconds}
         except Exception as error:
             return {"error": f"{type(error).__name__}: {error}", "memory": isinstance(error, MemoryError)}
+        finally:
+            if state.comm.closed():  # the sweep may have come before this product took its memory
+                state.lane.close()
 
     def _multiply(self, lane: Lane, a: Operand, b: Operand) -> tuple[NDArray[Any], float]:
         dtype = a.buffer.array.dtype
