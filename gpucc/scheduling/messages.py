@@ -15,6 +15,10 @@ from dataclasses import dataclass
 class WorkerJoined:
     worker: int
     rate: float | None = None  # declared or probed operations a second; None if unknown
+    variability: float | None = (
+        None  # variance / mean² of a task's time; with it, ``rate`` is trusted as history
+    )
+    link_rate: float | None = None  # declared bytes a second
 
 
 @dataclass(slots=True)
@@ -36,6 +40,9 @@ class JobArrived:
     workers: Sequence[int] | None = None  # the plan's selection; others help only if these cannot finish
     placement: Mapping[int, int] | None = None  # tasks for each worker, fixed by where the data lies
     purge: bool | None = None  # overrides the scheduler's setting
+    open_loop: bool = (
+        False  # it would have arrived now however long earlier jobs took, so it tells the arrival rate
+    )
 
 
 @dataclass(slots=True)

@@ -1,0 +1,204 @@
+"""Which task a worker takes next.
+
+A job's tasks wait in one of three places. *Reserved* ones belong to one worker: a fixed split, resident data,
+or Algorithm 2. *Demand* is what the job still lacks beyond all that is counted on; it goes to whoever should
+finish it first. That is all of an adaptive job, and under every policy the replacement for late or lost work.
+*Spare* tasks are redundancy for workers that have nothing else to do, and are never counted on.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left, insort
+from operator import attrgetter
+
+from gpucc.scheduling.kinds import Kind
+from gpucc.scheduling.messages import Instruction, Run
+from gpucc.scheduling.state import LIVE, Job, Task, Worker
+from gpucc.scheduling.watch import Watch
+
+_order = attrgetter("order")
+_PROBE_BEYOND = 2.5  # a worker this much slower than the fastest may never be chosen, so never be timed
+
+
+class Dispatcher:
+    """Hands out tasks, appending the instructions to ``out``."""
+
+    def __init__(self, workers: dict[int, Worker], watch: Watch, prefetch: int) -> None:
+        self.out: list[Instruction] = []
+        self.tasks: dict[int, Task] = {}
+        self._workers = workers
+        self._watch = watch
+        self._prefetch = prefetch
+        self._next_task = 0
+        self._wanting: list[Job] = []  # those with demand, by order
+        self._sparing: list[Job] = []  # those with spare tasks, by order
+        self._idle: list[tuple[float, int]] = []  # live workers with no task, fastest first at
+        self._idle_kind: Kind | None = None  # this kind of task
+        self._probe_cursor = 0
+
+    def review(self, job: Job) -> None:
+        """Bring the job's demand up to date with its counts."""
+        demand = job.needed - job.done - job.expected
+        if demand <= 0 or job.closed:
+            if job.demand:
+                job.demand = 0
+                self._wanting.remove(job)
+        else:
+            if not job.demand:
+                insort(self._wanting, job, key=_order)
+            job.demand = demand
+
+    def set_spare(self, job: Job, spare: int) -> None:
+        if spare and not job.spare:
+            insort(self._sparing, job, key=_order)
+        elif job.spare and not spare:
+            self._sparing.remove(job)
+        job.spare = spare
+
+    def reserve(self, job: Job, worker: Worker, count: int) -> None:
+        """Queue tasks for one worker, ahead of those of later jobs."""
+        job.reserved[worker.id] = job.reserved.get(worker.id, 0) + count
+        job.expected += count
+        if worker.queue and worker.queue[-1].order > job.order:
+            insort(worker.queue, job, key=_order)
+        else:
+            worker.queue.append(job)
+
+    def unreserve(self, job: Job) -> None:
+        """Withdraw the job's reserved tasks. Its entries in the workers' queues are dropped when reached."""
+        job.expected -= sum(job.reserved.values())
+        job.reserved.clear()
+
+    def rest(self, worker: Worker) -> None:
+        """List a live worker as idle."""
+        step = self._idle_kind.paces[worker.id].step if self._idle_kind else 0.0
+        worker.idle_key = (step, worker.id)
+        insort(self._idle, worker.idle_key)
+
+    def rouse(self, worker: Worker) -> None:
+        if worker.idle_key is not None:
+            del self._idle[bisect_left(self._idle, worker.idle_key)]
+            worker.idle_key = None
+
+    def feed(self, worker: Worker, now: float) -> None:
+        """Fill a live worker's free places with reserved tasks and demand, oldest job first."""
+        while len(worker.handed) < self._prefetch and self._feed_one(worker, now):
+            pass
+
+    def offer(self, now: float) -> None:
+        """Offer demand, and then spare tasks, to the idle workers."""
+        idle = self._idle
+        if self._wanting and idle:
+            if self._wanting[0].kind is not self._idle_kind:
+                self._sort_idle(self._wanting[0].kind)
+            fed, at = [], 0
+            while at < len(idle) and self._wanting:
+                worker = self._workers[idle[at][1]]
+                if self._feed_one(worker, now):
+                    fed.append(worker)
+                elif any(job.allowed is not None for job in self._wanting):
+                    at += 1
+                else:
+                    break  # the slower ones would decline too
+            for worker in fed:
+                self.feed(worker, now)
+        at = 0
+        while self._sparing and at < len(idle):
+            worker = self._workers[idle[at][1]]
+            for job in self._sparing:
+                if job.allowed is None or worker.id in job.allowed:
+                    self.set_spare(job, job.spare - 1)
+                    self._hand(job, worker, now, counted=False)
+                    break
+            else:
+                at += 1
+
+    def probe(self, job: Job, now: float) -> None:
+        """Time a slow worker again, with a task that the job does not wait for. It may have recovered."""
+        kind = job.kind
+        for _ in range(min(len(self._idle), 4)):
+            self._probe_cursor += 1
+            worker = self._workers[self._idle[self._probe_cursor % len(self._idle)][1]]
+            pace = kind.paces[worker.id]
+            slow = kind.slowest and pace.step > _PROBE_BEYOND * kind.fastest
+            if slow and now - pace.seen >= pace.rest * pace.step:
+                pace.probed()
+                self._hand(job, worker, now, counted=False, extra=True)
+                return
+
+    def _sort_idle(self, kind: Kind) -> None:
+        workers = [self._workers[w] for _, w in self._idle]
+        self._idle.clear()
+        self._idle_kind = kind
+        for worker in workers:
+            self.rest(worker)
+
+    def _feed_one(self, worker: Worker, now: float) -> bool:
+        queue = worker.queue
+        while queue and worker.id not in queue[0].reserved:
+            queue.popleft()
+        ahead = 0.0  # operations that others would take on before they had met this job's demand
+        for job in self._wanting:
+            if queue and queue[0].order <= job.order:
+                break
+            cost = job.kind.cost * job.scale
+            ahead += job.demand * cost
+            allowed = job.allowed is None or worker.id in job.allowed
+            if allowed and _should_take(worker, job, ahead / cost, now):
+                job.expected += 1
+                self.review(job)
+                self._hand(job, worker, now, counted=True)
+                return True
+        if not queue:
+            return False
+        job = queue[0]
+        if job.reserved[worker.id] == 1:
+            del job.reserved[worker.id]
+        else:
+            job.reserved[worker.id] -= 1
+        self._hand(job, worker, now, counted=True, extra=job.helpers is not None and worker.id in job.helpers)
+        return True
+
+    def _hand(self, job: Job, worker: Worker, now: float, *, counted: bool, extra: bool = False) -> None:
+        number = self._next_task
+        self._next_task += 1
+        pace = job.kind.paces[worker.id]
+        task = Task(number, job, worker, pace, pace.step * job.scale, bool(worker.handed), counted)
+        self.tasks[number] = job.handed[number] = task
+        worker.handed.append(task)
+        if task.prefetched:
+            worker.backlog += task.step
+        else:
+            self.rouse(worker)
+            self._watch.begin(worker, now)
+        self.out.append(Run(number, job.id, worker.id, extra or job.issued >= job.tasks))
+        if not extra:
+            job.issued += 1
+
+
+def _should_take(worker: Worker, job: Job, waiting: float, now: float) -> bool:
+    """Whether the busy workers could not finish all ``waiting`` tasks before this worker finished one.
+
+    Idle workers are asked fastest first, so need not be counted. A worker thus declines only in favour of a
+    busy one, whose result or alarm brings another offer: demand cannot be left waiting for ever.
+    """
+    kind, scale = job.kind, job.scale
+    pace = kind.paces[worker.id]
+    finish = now + (pace.mean + pace.lag) * scale
+    if worker.handed:
+        if not pace.measured:
+            return False
+        # The less steady a worker is, the less its backlog can be relied on: bind later.
+        finish = max(finish, worker.free_at(now) + pace.step * scale * (1 + pace.spread))
+    if not pace.step or (finish - now) * kind.pooled <= waiting * scale:
+        return True
+    for rival, its, weight in kind.rivals:
+        if rival.handed and rival.state == LIVE and rival is not worker:
+            if job.allowed is not None and rival.id not in job.allowed:
+                continue
+            room = finish - rival.free_at(now)
+            if room > 0:
+                waiting -= weight * (room // (its.step * scale))
+                if waiting < 0.5:
+                    return False
+    return True

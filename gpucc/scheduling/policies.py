@@ -1,0 +1,88 @@
+"""How each policy splits a job on its arrival."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from gpucc.scheduling.kinds import Kind
+from gpucc.scheduling.shares import Apportioner, earliest_finish, optimal_shares
+from gpucc.scheduling.state import LIVE, Job, Worker
+
+POLICIES = ("adaptive", "uniform", "optimal")
+_KEPT = 64
+
+
+@dataclass(slots=True)
+class _Split:
+    apportioner: Apportioner
+    version: int
+    samples: int
+
+
+class Policy:
+    """Keeps the current split of each shape of job, and renews it as estimates and workers change."""
+
+    def __init__(self, name: str, workers: dict[int, Worker], floor: float) -> None:
+        self.name = name
+        self._workers = workers
+        self._floor = floor
+        self._version = 0
+        self._splits: dict[object, _Split] = {}
+
+    def changed(self) -> None:
+        """The set of live workers, or one's speed, is not what it was."""
+        self._version += 1
+
+    def assign(self, job: Job, arrival_rate: float | None) -> dict[int, int] | None:
+        """Tasks for each worker, or None to leave them for whichever workers will finish them first."""
+        if self.name == "adaptive":
+            return None
+        kind = job.kind
+        key = (kind, job.tasks, job.allowed, arrival_rate is None)
+        split = self._splits.get(key)
+        # Estimates drift slowly, and solving for the shares costs as much as some hundred tasks.
+        lifetime = max(16 if arrival_rate is None else 128, 2 * len(self._workers))
+        if split is None or split.version != self._version or kind.samples - split.samples >= lifetime:
+            live = self._live(job.allowed)
+            if not live or (self.name == "optimal" and not all(_known(w, kind) for w in live)):
+                return None
+            shares = self._shares(live, kind, job.tasks * job.scale, arrival_rate)
+            if split is None and len(self._splits) >= _KEPT:
+                del self._splits[next(iter(self._splits))]
+            apportioner = Apportioner(shares, split.apportioner if split else None)
+            split = self._splits[key] = _Split(apportioner, self._version, kind.samples)
+        return split.apportioner.take(job.tasks)
+
+    def preview(
+        self,
+        tasks: int,
+        kind: Kind,
+        scale: float,
+        allowed: frozenset[int] | None,
+        arrival_rate: float | None,
+        now: float,
+    ) -> dict[int, int]:
+        """The split that a job would get now. Workers of unknown speed count as average."""
+        live = self._live(allowed) or self._live(None) or list(self._workers.values())
+        if not live:
+            return {}
+        steps = {w.id: kind.paces[w.id].step * scale for w in live}
+        if self.name == "uniform" or (self.name == "optimal" and all(steps.values())):
+            return Apportioner(self._shares(live, kind, tasks * scale, arrival_rate)).take(tasks)
+        known = [step for step in steps.values() if step]
+        average = sum(known) / len(known) if known else 1.0
+        starts = {w.id: (w.free_at(now) if w.handed else now + kind.paces[w.id].lag) for w in live}
+        return earliest_finish(tasks, starts, {w: step or average for w, step in steps.items()})
+
+    def _live(self, allowed: frozenset[int] | None) -> list[Worker]:
+        return [w for w in self._workers.values() if w.state == LIVE and (allowed is None or w.id in allowed)]
+
+    def _shares(self, live: list[Worker], kind: Kind, tasks: float, rate: float | None) -> dict[int, float]:
+        if self.name == "uniform":
+            return {w.id: 1 / len(live) for w in live}
+        return optimal_shares(live, kind, tasks, rate, self._floor)
+
+
+def _known(worker: Worker, kind: Kind) -> bool:
+    # A first sample alone may be mostly warm-up.
+    return kind.paces[worker.id].samples > 1 or bool(worker.rate)

@@ -1,0 +1,373 @@
+"""The one scheduler: a state machine from events to instructions, with the time passed in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from gpucc.errors import SettingError
+from gpucc.scheduling import messages as m
+from gpucc.scheduling.dispatch import Dispatcher
+from gpucc.scheduling.estimators import ArrivalRate
+from gpucc.scheduling.kinds import JUMP, Kinds
+from gpucc.scheduling.policies import POLICIES, Policy
+from gpucc.scheduling.reinforce import reinforcements
+from gpucc.scheduling.state import LATE, LIVE, LOST, OVERDUE, Job, Task, Worker, WorkerView
+from gpucc.scheduling.stragglers import Stragglers
+from gpucc.scheduling.views import expected_finishes, view
+from gpucc.scheduling.watch import Watch
+
+_TINY = 1e-9  # stands in for a time or a cost of zero
+_LOST_KEPT = 256
+
+
+class Scheduler:
+    """Decides how many tasks run, where and when. Not thread-safe.
+
+    After every event, each open job's results, plus its tasks on workers in good standing, plus its demand,
+    are at least what it needs.
+
+    ``patience``: how long to wait once every worker is overdue. ``grace``: lateness that is ignored; infinity
+    turns alarms and probes off, which leaves the paper's policies bare. ``prefetch``: the most tasks that a
+    worker holds. ``forgetting`` (0 for a plain mean) and ``batch``: the estimator's α and Λ. ``floor``:
+    Theorem 1's least share. ``threshold``: Algorithm 2's θ, as a share of the expected rate.
+    """
+
+    def __init__(
+        self,
+        policy: str = "adaptive",
+        *,
+        purge: bool = True,
+        reinforce: bool = True,
+        arrival_rate: float | None = None,
+        patience: float = 20.0,
+        grace: float = 0.03,
+        prefetch: int = 2,
+        forgetting: float = 0.05,
+        batch: int = 1,
+        floor: float = 0.0,
+        threshold: float = 0.25,
+    ) -> None:
+        if policy not in POLICIES:
+            raise SettingError(f"unknown policy {policy!r}; choose one of {', '.join(POLICIES)}")
+        if arrival_rate is not None and not 0 < arrival_rate < math.inf:
+            raise SettingError(f"arrival_rate must be positive and finite, or None, not {arrival_rate!r}")
+        self.patience = patience
+        self.deadline = math.inf  # when to send Timer
+        self._purge = purge
+        self._reinforce = reinforce
+        self._given_rate = arrival_rate
+        self._threshold = threshold
+        self._probing = grace < math.inf
+        self._workers: dict[int, Worker] = {}
+        self._lost: list[WorkerView] = []
+        self._overdue = 0
+        self._jobs: dict[int, Job] = {}  # the open ones, and closed ones that still have tasks
+        self._arrivals = ArrivalRate()
+        self._stragglers = Stragglers(grace)
+        self._kinds = Kinds(self._workers, forgetting, batch)
+        self._policy = Policy(policy, self._workers, floor)
+        self._watch = Watch(self._workers, grace, eager=reinforce)
+        self._dispatcher = Dispatcher(self._workers, self._watch, prefetch)
+        self._handlers: dict[type, Callable[[Any, float], None]] = {
+            m.WorkerJoined: self._worker_joined,
+            m.WorkerLost: self._worker_lost,
+            m.JobArrived: self._job_arrived,
+            m.TaskDone: self._task_done,
+            m.TaskDropped: self._task_dropped,
+            m.MoreNeeded: self._more_needed,
+            m.JobClosed: self._job_closed,
+            m.Timer: self._timer,
+        }
+
+    def handle(self, event: m.Event, now: float) -> list[m.Instruction]:
+        """Take in one event, and return what to do about it. ``now`` must not go back."""
+        dispatcher = self._dispatcher
+        dispatcher.out = out = []
+        self._handlers[type(event)](event, now)
+        dispatcher.offer(now)
+        self.deadline = self._watch.next() if self._overdue < len(self._workers) else self._give_up(now)
+        return out
+
+    @property
+    def arrival_rate(self) -> float | None:
+        """The given rate, or else that of the recent open-loop jobs once there have been a few."""
+        return self._given_rate or self._arrivals.rate
+
+    def holds(self, job: int) -> bool:
+        """Whether the job is open or still has tasks. One closed without purging may yet be ``Run``."""
+        return job in self._jobs
+
+    def outstanding(self, job: int, now: float) -> list[tuple[int, float]]:
+        """The job's unfinished tasks and their expected finish (infinite if late), soonest first."""
+        return expected_finishes(self._jobs[job], now) if job in self._jobs else []
+
+    def snapshot(self, now: float, cost: float | None = None) -> list[WorkerView]:
+        """The workers in order, with their speed at tasks of about ``cost``, or at the usual ones."""
+        kinds = self._kinds.nearest(None if cost is None else max(cost, _TINY))
+        views = [view(worker, kinds) for worker in self._workers.values()]
+        return sorted(views + self._lost, key=lambda v: v.worker)
+
+    def split(
+        self,
+        tasks: int,
+        cost: float,
+        now: float,
+        *,
+        bytes_in: float = 0.0,
+        bytes_out: float = 0.0,
+        workers: Sequence[int] | None = None,
+    ) -> dict[int, int]:
+        """How many tasks of such a job each worker would get now. Changes nothing."""
+        cost = max(cost, _TINY)
+        kind = self._kinds.get(cost, bytes_in + bytes_out, keep=False)
+        allowed = None if workers is None else frozenset(workers)
+        return self._policy.preview(tasks, kind, cost / kind.cost, allowed, self._given_rate, now)
+
+    # Workers
+
+    def _worker_joined(self, event: m.WorkerJoined, now: float) -> None:
+        if event.worker in self._workers:
+            return
+        worker = Worker(event.worker, event.rate, event.variability, event.link_rate)
+        self._workers[worker.id] = worker
+        self._kinds.add(worker)
+        self._policy.changed()
+        self._dispatcher.rest(worker)
+
+    def _worker_lost(self, event: m.WorkerLost, now: float) -> None:
+        worker = self._workers.get(event.worker)
+        if worker is None:
+            return
+        self._set_state(worker, LOST)
+        self._write_off(worker)
+        for task in worker.handed[::-1]:
+            self._remove(task, now)
+            self._retire(task.job)
+        self._dispatcher.rouse(worker)
+        self._lost = [*self._lost[-_LOST_KEPT:], view(worker, self._kinds.nearest(None))]
+        del self._workers[worker.id]
+        self._kinds.remove(worker)
+
+    def _timer(self, event: m.Timer, now: float) -> None:
+        for worker in self._watch.ringing(now):
+            if now >= self._watch.overdue_at(worker):
+                self._set_state(worker, OVERDUE)
+                self._dispatcher.out.append(m.Suspect(worker.id))
+            else:
+                self._set_state(worker, LATE)
+                self._watch.arm(worker)
+            self._write_off(worker)
+            self._send_purge(task for task in worker.handed[1:] if not task.counted)
+
+    def _set_state(self, worker: Worker, state: int) -> None:
+        self._overdue += (state == OVERDUE) - (worker.state == OVERDUE)
+        worker.state = state
+        self._kinds.changed()
+        self._policy.changed()
+
+    def _write_off(self, worker: Worker) -> None:
+        """Stop counting on a worker. Resident work is dear to replace, so it waits until it is overdue."""
+        spared = worker.state == LATE
+        for task in worker.handed:
+            if task.counted and not (spared and task.job.pinned):
+                task.counted = False
+                task.job.expected -= 1
+                self._dispatcher.review(task.job)
+        for job in list(worker.queue):
+            if not (spared and job.pinned):
+                worker.queue.remove(job)
+                job.expected -= job.reserved.pop(worker.id, 0)
+                self._dispatcher.review(job)
+                self._retire(job)
+        for job in self._jobs.values():
+            self._widen(job)
+
+    def _widen(self, job: Job) -> None:
+        """Open a job to all workers if none of its own is live."""
+        workers = self._workers
+        if job.allowed is not None and not any(
+            w in workers and workers[w].state == LIVE for w in job.allowed
+        ):
+            job.allowed = None
+
+    def _recover(self, worker: Worker) -> None:
+        if worker.state == OVERDUE:
+            self._dispatcher.out.append(m.Suspect(worker.id, recovered=True))
+        self._set_state(worker, LIVE)
+
+    def _give_up(self, now: float) -> float:
+        """Every worker is overdue or gone. Abandon the jobs if it is time, and return the next deadline."""
+        waiting = [job for job in self._jobs.values() if not job.closed and not job.decoding]
+        if not waiting:
+            return math.inf
+        when = max([self._watch.hopeless_at(w, self.patience) for w in self._workers.values()], default=now)
+        if when > now:
+            return when
+        for job in waiting:
+            self._close(job, purge=True)
+            self._dispatcher.out.append(m.Abandon(job.id))
+        return math.inf
+
+    # Jobs
+
+    def _job_arrived(self, event: m.JobArrived, now: float) -> None:
+        cost = max(event.cost, _TINY)
+        kind = self._kinds.get(cost, event.bytes_in + event.bytes_out)
+        job = self._jobs[event.job] = Job(
+            event.job,
+            (event.job if event.order is None else event.order, event.job),
+            event.needed,
+            max(event.tasks, event.needed),
+            kind,
+            cost / kind.cost,
+            now,
+            self._purge if event.purge is None else event.purge,
+            pinned=event.placement is not None,
+            allowed=None if event.workers is None else frozenset(event.workers),
+        )
+        self._widen(job)
+        if event.open_loop:
+            self._arrivals.arrive(now)
+        counts = event.placement
+        if counts is None:
+            # A caller that waits for its results adapts to the pool, and so keeps it saturated.
+            counts = self._policy.assign(job, self.arrival_rate if event.open_loop else self._given_rate)
+            if counts is None:
+                hedging = self._reinforce and self._policy.name == "adaptive"
+                hedges = self._stragglers.hedges(job, len(self._workers)) if hedging else 0
+                self._dispatcher.set_spare(job, max(job.tasks - job.needed, hedges))
+            elif self._reinforce:
+                job.promised = {w: 1 / kind.paces[w].mean for w in counts if kind.paces[w].mean}
+        self._place(job, counts or {}, now)
+        if self._probing and not job.pinned and self._policy.name != "uniform":
+            self._dispatcher.offer(now)
+            self._dispatcher.probe(job, now)
+
+    def _place(self, job: Job, counts: Mapping[int, int], now: float) -> None:
+        workers = [w for w in map(self._workers.get, counts) if w and w.state < OVERDUE and counts[w.id] > 0]
+        for worker in workers:
+            self._dispatcher.reserve(job, worker, counts[worker.id])
+        self._dispatcher.review(job)
+        for worker in workers:
+            if worker.state == LIVE:
+                self._dispatcher.feed(worker, now)
+
+    def _more_needed(self, event: m.MoreNeeded, now: float) -> None:
+        job = self._jobs.get(event.job)
+        if job is None or job.closed:
+            return
+        job.needed = event.needed
+        job.done -= event.discarded
+        job.decoding = False
+        self._widen(job)
+        self._progress(job)
+
+    def _progress(self, job: Job) -> None:
+        if job.done >= job.needed and not job.decoding and not job.closed:
+            job.decoding = True
+            self._dispatcher.out.append(m.Decode(job.id))
+            # Start nothing more while the driver decodes: MoreNeeded brings back what is lacking.
+            self._dispatcher.set_spare(job, 0)
+            if job.purge and not job.pinned:
+                self._dispatcher.unreserve(job)
+        self._dispatcher.review(job)
+
+    def _job_closed(self, event: m.JobClosed, now: float) -> None:
+        if job := self._jobs.get(event.job):
+            self._close(job, purge=job.purge or event.cancelled)
+
+    def _close(self, job: Job, *, purge: bool) -> None:
+        job.closed = True
+        self._dispatcher.set_spare(job, 0)
+        self._dispatcher.review(job)
+        if purge:
+            self._dispatcher.unreserve(job)
+            self._send_purge(job.handed.values())
+        self._retire(job)
+
+    def _retire(self, job: Job) -> None:
+        if job.closed and not job.handed and not job.reserved:
+            self._jobs.pop(job.id, None)
+
+    # Tasks
+
+    def _send_purge(self, tasks: Iterable[Task]) -> None:
+        if fresh := [task for task in tasks if not task.purged]:
+            for task in fresh:
+                task.purged = True
+            self._dispatcher.out.append(m.Purge([task.id for task in fresh]))
+
+    def _task_done(self, event: m.TaskDone, now: float) -> None:
+        task = self._dispatcher.tasks.get(event.task)
+        if task is None:
+            return
+        worker, job = task.worker, task.job
+        self._learn(task, event, now)
+        if worker.state != LIVE:
+            self._recover(worker)
+        self._remove(task, now)
+        job.done += event.useful
+        self._progress(job)
+        if job.closed:
+            self._retire(job)
+        elif job.promised and not job.decoding and job.done % (1 + len(job.promised) // 2) == 0:
+            # Looking once in every P/2 results keeps the cost of a task independent of P.
+            self._place(job, reinforcements(job, self._workers, self._threshold), now)
+        self._refill(worker, now)
+
+    def _task_dropped(self, event: m.TaskDropped, now: float) -> None:
+        task = self._dispatcher.tasks.get(event.task)
+        if task is None:
+            return
+        worker, job = task.worker, task.job
+        if worker.state != LIVE and task is worker.handed[0]:
+            self._recover(worker)
+        self._remove(task, now)
+        job.issued -= 1
+        self._dispatcher.review(job)
+        self._retire(job)
+        if worker.state == LIVE:
+            self._refill(worker, now)
+
+    def _learn(self, task: Task, event: m.TaskDone, now: float) -> None:
+        worker, kind, scale = task.worker, task.job.kind, task.job.scale
+        waited = now - worker.since
+        self._stragglers.observe(worker, task.pace, waited)
+        if event.link_seconds > 0 and event.link_bytes > 0:
+            worker.link_bytes = 0.9 * worker.link_bytes + event.link_bytes
+            worker.link_seconds = 0.9 * worker.link_seconds + event.link_seconds
+            worker.link_rate = worker.link_bytes / worker.link_seconds
+        jumped = task.pace.observe(max(event.seconds, _TINY) / scale, waited / scale, task.prefetched, now)
+        kind.samples += 1
+        if kind.slowest:
+            kind.note(JUMP if jumped else 1, self._workers)
+        else:
+            # The first result of its kind tells what to expect of the other workers.
+            kind.slowest = task.pace.mean + task.pace.lag
+            kind.rank(self._workers)
+            for other in self._workers.values():
+                if other.handed and other.state == LIVE:
+                    self._watch.arm(other)
+        if jumped and len(self._workers) <= JUMP:
+            self._policy.changed()
+
+    def _remove(self, task: Task, now: float) -> None:
+        worker, job = task.worker, task.job
+        del self._dispatcher.tasks[task.id], job.handed[task.id]
+        job.expected -= task.counted
+        handed = worker.handed
+        running = task is handed[0]
+        handed.remove(task)
+        worker.backlog = sum([t.step for t in handed[1:]]) if len(handed) > 1 else 0.0
+        if not handed:
+            worker.alarm = math.inf
+        elif worker.state == LIVE and (running or worker.alarm == math.inf):
+            self._watch.begin(worker, now)
+
+    def _refill(self, worker: Worker, now: float) -> None:
+        if worker.handed or worker.queue:
+            self._dispatcher.feed(worker, now)
+        if not worker.handed and worker.idle_key is None:
+            self._dispatcher.rest(worker)

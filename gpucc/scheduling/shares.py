@@ -1,0 +1,67 @@
+"""The fixed policies: whole tasks for each worker, decided when the job arrives."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Mapping
+
+from gpucc.scheduling.estimators import job_moments
+from gpucc.scheduling.kinds import Kind
+from gpucc.scheduling.split import optimal_split
+from gpucc.scheduling.state import Worker
+
+SATURATED = 0.98  # the utilisation from which Theorem 1 is replaced by its limit
+
+
+class Apportioner:
+    """Turns shares into whole tasks (Sainte-Laguë), carrying each worker's remainder from job to job.
+
+    Rounding each job alone would load a worker with a share of 0.6 tasks by 1 for ever.
+    """
+
+    def __init__(self, shares: Mapping[int, float], before: Apportioner | None = None) -> None:
+        owed = before._owed() if before else {}
+        self._shares = {w: share for w, share in shares.items() if share > 0}
+        self._clock = 0.0
+        # A worker's next task is due when the clock, times its share, has grown by what it still lacks.
+        self._due = [(owed.get(w, 0.5) / share, w) for w, share in self._shares.items()]
+        heapq.heapify(self._due)
+
+    def _owed(self) -> dict[int, float]:
+        return {w: (due - self._clock) * self._shares[w] for due, w in self._due}
+
+    def take(self, tasks: int) -> dict[int, int]:
+        counts: dict[int, int] = {}
+        for _ in range(tasks):
+            self._clock, w = self._due[0]
+            heapq.heapreplace(self._due, (self._clock + 1 / self._shares[w], w))
+            counts[w] = counts.get(w, 0) + 1
+        return counts
+
+
+def optimal_shares(
+    workers: list[Worker], kind: Kind, tasks: float, arrival_rate: float | None, floor: float
+) -> dict[int, float]:
+    """Theorem 1 on the estimates, or its limit at saturation if the rate is unknown or too high for them."""
+    paces = [kind.paces[w.id] for w in workers]
+    if arrival_rate is None or arrival_rate * tasks >= SATURATED * sum([1 / p.mean for p in paces]):
+        pooled = sum([1 / p.step for p in paces])
+        return {w.id: 1 / (p.step * pooled) for w, p in zip(workers, paces, strict=True)}
+    moments = [job_moments(p.mean, p.mean**2 * (1 + p.moments.variability), tasks) for p in paces]
+    first, second = zip(*moments, strict=True)
+    transfer = [tasks * kind.bytes / w.link_rate if w.link_rate else 0.0 for w in workers]
+    floors = [min(floor, 1 / len(workers), 0.5 / (arrival_rate * mean)) for mean in first]
+    shares = optimal_split(first, second, arrival_rate, transfer_time=transfer, floor=floors)
+    return dict(zip([w.id for w in workers], shares.tolist(), strict=True))
+
+
+def earliest_finish(tasks: int, starts: Mapping[int, float], steps: Mapping[int, float]) -> dict[int, int]:
+    """The split that results when each task goes to the worker that would finish it first."""
+    finishes = [(starts[w] + step, w) for w, step in steps.items()]
+    heapq.heapify(finishes)
+    counts: dict[int, int] = {}
+    for _ in range(tasks):
+        finish, w = finishes[0]
+        heapq.heapreplace(finishes, (finish + steps[w], w))
+        counts[w] = counts.get(w, 0) + 1
+    return counts

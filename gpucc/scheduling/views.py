@@ -1,0 +1,44 @@
+"""Read-only answers about the scheduler's state."""
+
+from __future__ import annotations
+
+import math
+
+from gpucc.scheduling.kinds import Kind
+from gpucc.scheduling.state import LIVE, LOST, OVERDUE, Job, Worker, WorkerView
+
+
+def view(worker: Worker, kinds: list[Kind]) -> WorkerView:
+    """Describe a worker by the first of ``kinds`` at which it has been timed."""
+    rate, variability, overhead = worker.rate, worker.variability or 0.0, 0.0
+    for kind in kinds:
+        pace = kind.paces[worker.id]
+        if pace.measured:
+            rate, variability, overhead = (
+                kind.cost / pace.mean,
+                pace.moments.variability,
+                pace.step - pace.mean,
+            )
+            break
+    return WorkerView(
+        worker.id,
+        "lost" if worker.state == LOST else "overdue" if worker.state == OVERDUE else "live",
+        rate,
+        variability,
+        worker.link_rate,
+        len(worker.handed) + sum(job.reserved.get(worker.id, 0) for job in set(worker.queue)),
+        worker.done,
+        worker.straggle_rate,
+        worker.straggle_seconds,
+        overhead,
+    )
+
+
+def expected_finishes(job: Job, now: float) -> list[tuple[int, float]]:
+    finishes = []
+    for task in job.handed.values():
+        worker = task.worker
+        behind = worker.handed[worker.handed.index(task) + 1 :]
+        finish = worker.free_at(now) - sum([t.step for t in behind]) if worker.state == LIVE else math.inf
+        finishes.append((task.id, finish))
+    return sorted(finishes, key=lambda pair: pair[1])

@@ -1,0 +1,79 @@
+"""When a worker's silence is cause for alarm."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Iterator
+
+from gpucc.scheduling.kinds import SLOW_LINK, SLOW_RATE
+from gpucc.scheduling.state import LIVE, Worker
+
+_HOPELESS = 10  # expected task times
+
+
+class Watch:
+    """One alarm for each busy worker. ``grace`` is the lateness that means nothing: a descheduled thread."""
+
+    def __init__(self, workers: dict[int, Worker], grace: float, eager: bool) -> None:
+        self._workers = workers
+        self._grace = grace
+        self._eager = eager  # whether to act on a late worker, or only on an overdue one
+        self._alarms: list[tuple[float, int]] = []  # a heap; an entry counts while it matches its worker
+
+    def begin(self, worker: Worker, now: float) -> None:
+        """The worker should now be starting the first task that it holds."""
+        task = worker.handed[0]
+        pace, scale = task.pace, task.job.scale
+        worker.since = now
+        worker.due = now + (pace.step if task.prefetched else pace.mean + pace.lag) * scale
+        # Exponential times, whose spread is 0.6, have no memory.
+        worker.residual = pace.mean * scale * (pace.spread / 0.6 if pace.spread < 0.6 else 1.0)
+        self.arm(worker)
+
+    def arm(self, worker: Worker) -> None:
+        task = worker.handed[0]
+        if task.pace.measured:
+            worker.limit = task.pace.limit() * task.job.scale + self._grace
+        elif peers := task.job.kind.slowest:
+            declared = task.pace.mean if worker.rate else 0.0
+            worker.limit = 4 * (max(peers, declared) * task.job.scale + self._grace)
+        else:
+            # The first task of a kind may also load libraries and compile kernels.
+            worker.limit = 4 * self._expected(worker) + 30 * self._grace
+        eager = self._eager and worker.state == LIVE
+        worker.alarm = worker.since + worker.limit if eager else self.overdue_at(worker)
+        if worker.alarm < math.inf:
+            heapq.heappush(self._alarms, (worker.alarm, worker.id))
+
+    def overdue_at(self, worker: Worker) -> float:
+        return worker.since + 2 * worker.limit + 8 * self._grace
+
+    def hopeless_at(self, worker: Worker, patience: float) -> float:
+        """When to stop waiting for an overdue worker, if there is no other."""
+        return max(self.overdue_at(worker) + patience, worker.since + _HOPELESS * self._expected(worker))
+
+    def next(self) -> float:
+        alarms = self._alarms
+        while alarms:
+            when, number = alarms[0]
+            worker = self._workers.get(number)
+            if worker is not None and worker.alarm == when:
+                return when
+            heapq.heappop(alarms)
+        return math.inf
+
+    def ringing(self, now: float) -> Iterator[Worker]:
+        while self.next() <= now and self._alarms:
+            worker = self._workers[heapq.heappop(self._alarms)[1]]
+            worker.alarm = math.inf
+            yield worker
+
+    @staticmethod
+    def _expected(worker: Worker) -> float:
+        task = worker.handed[0]
+        pace, kind = task.pace, task.job.kind
+        if pace.measured:
+            return (pace.mean + pace.lag) * task.job.scale
+        transfer = kind.bytes / (worker.link_rate or SLOW_LINK)
+        return ((pace.mean or kind.cost / SLOW_RATE) + transfer) * task.job.scale
