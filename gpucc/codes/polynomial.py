@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,22 +54,8 @@ def _interleaved(needed: int, count: int) -> tuple[Point, ...]:
     return (*spread(sorted(first)), *spread([node for node in nodes if node not in first]))
 
 
-def _signs(count: int) -> Floats:
-    """The Rudin-Shapiro sequence, whose cosine sums stay below √(6·count) everywhere."""
-    return np.array([(-1.0) ** (n & n >> 1).bit_count() for n in range(count)])
-
-
 class PolynomialScheme(Scheme):
-    """Decoding by a generalised Vandermonde system.
-
-    The polynomials are taken of blocks with fixed signs. Otherwise like blocks, as in any positive matrix,
-    add up in phase near x = 1, and their rounding errors with them. The inner signs cancel in the product,
-    and the weights undo the outer ones.
-    """
-
-    @abstractmethod
-    def polynomials(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
-        """α and β without the signs."""
+    """Decoding by a generalised Vandermonde system."""
 
     @abstractmethod
     def basis(self, points: Sequence[Point]) -> Floats:
@@ -78,19 +64,10 @@ class PolynomialScheme(Scheme):
     def points(self, count: int) -> Sequence[Point]:
         return _interleaved(self.threshold, count)
 
-    @cached_property
-    def _block_signs(self) -> tuple[Floats, Floats, Floats]:
-        rows, inner, columns = _signs(self.rows), _signs(self.inner), _signs(self.columns)
-        return np.outer(rows, inner), np.outer(inner, columns), np.outer(rows, columns).ravel()
-
-    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
-        alpha, beta = self.polynomials(points)
-        return alpha * self._block_signs[0], beta * self._block_signs[1]
-
     def solve(self, points: tuple[Point, ...]) -> Decoding:
         noise = self.noise(points)
         system = self.basis(points) / noise[:, None]
-        wanted = np.eye(self.threshold, self.rows * self.columns) * self._block_signs[2]
+        wanted = np.eye(self.threshold, self.rows * self.columns)
         try:
             if len(points) == self.threshold:
                 weights = np.linalg.solve(system.T, wanted).T
@@ -156,7 +133,7 @@ class ChebyshevPolyDot(PolynomialScheme):
             cosines(points, self.rows * (2 * self.inner - 1) * np.arange(self.columns)),
         )
 
-    def polynomials(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
         x, y, w = self._factors(points, self.inner)
         y[:, 1:] *= math.sqrt(2)
         return x[:, :, None] * y[:, None, :], y[:, :, None] * w[:, None, :]
@@ -178,7 +155,7 @@ class MonomialPolyDot(PolynomialScheme):
         i, j, column = np.arange(t), np.arange(s), np.arange(self.columns)
         return i[:, None] + t * j, t * (s - 1 - j[:, None]) + t * (2 * s - 1) * column
 
-    def polynomials(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
         x = cosines(points, 1)[:, None, None]
         of_a, of_b = self._exponents()
         return x**of_a, x**of_b
@@ -209,7 +186,7 @@ class ChebyshevEntangled(PolynomialScheme):
             cosines(points, self.inner * self.rows * np.arange(self.columns)),
         )
 
-    def polynomials(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
         z, w = self._outer(points)
         of_a = cosines(points, np.arange(self.inner))
         of_a[:, 1:] *= 2
