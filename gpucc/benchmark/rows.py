@@ -76,7 +76,8 @@ class Row:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Row:
         stored = {key: value for key, value in fields.items() if key not in ("ratio", "met")}
-        return cls(**stored | {"target": fields["target"] and Target(**fields["target"])})
+        stored["target"] = fields["target"] and Target(**fields["target"])
+        return cls(**stored)
 
 
 @dataclass(frozen=True)

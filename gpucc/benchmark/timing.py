@@ -97,7 +97,7 @@ def operands(
 def checker(a: NDArray[Any], b: NDArray[Any]) -> Check:
     """A check of floating-point host answers to ``a @ b`` that costs O(N²), and raises on a wrong one.
 
-    It returns ‖(C − AB)·X‖ / ‖AB·X‖ for a few Gaussian columns X, which estimates the relative Frobenius error.
+    It returns ‖(C − AB)·X‖ / ‖AB·X‖ for a few Gaussian columns X: an estimate of the relative error.
     """
     probes = np.random.default_rng(1).standard_normal((PROBES, b.shape[1]))
 

@@ -1,0 +1,48 @@
+"""From bytes to lines, whichever way the text was saved."""
+
+from __future__ import annotations
+
+import codecs
+import io
+from collections.abc import Iterator
+
+from gpucc.files.contents import FileError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+LONGEST_LINE = 1 << 28
+
+
+def lines_of(stream: io.BufferedReader) -> Iterator[str]:
+    """The lines, without their endings or byte-order marks. Closes ``stream`` when they run out.
+
+    Digits are the same in UTF-8 and in every legacy code page, so no code page is guessed: a byte that is not
+    UTF-8 becomes U+FFFD, which does no harm in a heading and is refused in a number.
+    """
+    with io.TextIOWrapper(stream, _encoding(stream.peek(256)[:256]), errors="replace") as text:
+        for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
+            if "\0" in line:
+                raise FileError(
+                    f"line {number} holds binary data; the formats read are .npy, .npz, .safetensors, "
+                    "Matrix Market, CSV and TSV"
+                )
+            if len(line) == LONGEST_LINE:
+                raise FileError(f"line {number} is longer than {LONGEST_LINE:,} characters; save it as .npy")
+            # Joined files have marks in the middle, and DOS programs end a file with Ctrl-Z.
+            yield line.lstrip("\ufeff").rstrip("\n\x1a")
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero in every other byte.
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
