@@ -1,0 +1,60 @@
+"""A strict stand-in for CuPy, against which the CUDA host code runs on a machine without a GPU.
+
+    with installed(seed=1) as gpu:
+        import cupy
+        ...
+        assert gpu.bytes["to_host"] == 0
+
+It has two devices. Each stream's work is deferred and run in a seeded order; the kernels are the real ones,
+compiled for the CPU. Races between streams, use after free, wrong kernel arguments, implicit host
+conversion, cross-device access, device-wide synchronisation and busy waiting are violations.
+
+It does not model the hardware's speed, cuBLAS's rounding, flushed subnormals in CuPy's own kernels, the
+fragmentation of a pool, or waits hidden inside the driver.
+"""
+
+import sys
+from contextlib import contextmanager
+
+from gpucc.devices import cuda
+from tests.standin import machine as _machine
+from tests.standin.heap import Heap
+from tests.standin.machine import Machine, Violation, entered
+from tests.standin.namespace import MODULES
+
+__all__ = ["Machine", "Violation", "installed"]
+
+
+def _take_cupy():
+    names = [name for name in list(sys.modules) if name.partition(".")[0] in ("cupy", "cupyx")]
+    return {name: sys.modules.pop(name) for name in names}
+
+
+@contextmanager
+def installed(seed, memory=2 << 30):
+    """Put the stand-in in CuPy's place, with ``memory`` bytes on each device, and yield its `Machine`.
+
+    On the way out it runs the work still queued, and raises the violations recorded in any thread.
+    """
+    machine = Machine(seed, memory)
+    machine.heap = Heap(machine)
+    outer, displaced = _machine.active, _take_cupy()
+    cuda.reset()
+    sys.modules.update(MODULES)
+    _machine.active = machine
+    try:
+        yield machine
+    finally:
+        try:
+            with entered():
+                machine.drain()
+                violations = list(dict.fromkeys(machine.violations))
+                _machine.active = outer
+        finally:
+            _machine.active = outer
+            cuda.reset()
+            _take_cupy()
+            sys.modules.update(displaced)
+        # Raised over any other failure too, since a violation is its likely cause.
+        if violations:
+            raise Violation(f"{len(violations)} with seed {seed!r}:\n" + "\n".join(violations[:10]))
