@@ -7,6 +7,10 @@ struct Corner {
     Index row, column;
 };
 
+// Thread blocks that must fit on a multiprocessor. Left to choose, ptxas would spill registers to fit more.
+template <int Outputs>
+constexpr int kResident = Outputs > 4 ? 3 : 5;
+
 // A thread owns one pack of `Outputs` outputs. With more outputs than that, neighbouring thread blocks take the
 // same packs for different groups of outputs, so that they find each other's reads in the L2 cache.
 template <typename T, bool Vector, int Outputs>
@@ -21,7 +25,7 @@ struct Combination {
     const int count;
     Place place;        // within a block of height x width
     const R* weights;
-    Pack sums[Outputs] = {};
+    Pack sums[Outputs];
 
     // `table` is (groups, terms, Outputs), padded with zeros.
     __device__ Combination(const R* table, Index terms, Index outputs, Index height, Index width)
@@ -37,7 +41,8 @@ struct Combination {
 #pragma unroll
         for (int p = 0; p < Outputs; p += 4) {
             if (p >= count) break;
-            const auto weight = Reals<R, 4, 16>::load(weights, term * Outputs + p);
+            Reals<R, 4, 16> weight;
+            weight.load(weights, term * Outputs + p);
 #pragma unroll
             for (int q = 0; q < 4; ++q) {
 #pragma unroll
@@ -56,12 +61,9 @@ struct Combination {
     // Apply the factors of a pack's row and columns, where null means ones. Zero gives +0, even from NaN.
     __device__ void scale(Pack& value, const Layout& layout, const R* row_scales, const R* column_scales,
                           Index row, Index column) const {
-        using Factors = Reals<R, P::elements>;
         const R of_row = row_scales ? row_scales[place.matrix * layout.rows + row] : R(1);
-        Factors of_columns;
-#pragma unroll
-        for (int i = 0; i < P::elements; ++i) of_columns.at[i] = R(1);
-        if (column_scales) of_columns = Factors::load(column_scales, place.matrix * layout.columns + column);
+        Reals<R, P::elements> of_columns(1);
+        if (column_scales) of_columns.load(column_scales, place.matrix * layout.columns + column);
 #pragma unroll
         for (int i = 0; i < P::reals; ++i) {
             const R factor = times(of_row, of_columns.at[i / P::parts]);

@@ -35,19 +35,58 @@ struct Layout {
     }
 };
 
-// N consecutive reals, moved by one instruction if Bytes is their size.
+template <typename R, int Lanes>
+struct WordOf {
+    using type = R;
+};
+
+template <>
+struct WordOf<float, 2> {
+    using type = float2;
+};
+
+template <>
+struct WordOf<float, 4> {
+    using type = float4;
+};
+
+template <>
+struct WordOf<double, 2> {
+    using type = double2;
+};
+
+// N consecutive reals in global memory, moved in aligned words of `Bytes`. The intrinsics pin the width of each
+// access: the compiler splits a plain assignment into scalar stores. No kernel loads what it also stores.
 template <typename R, int N, int Bytes = N * sizeof(R)>
-struct alignas(Bytes) Reals {
+struct Reals {
+    static constexpr int lanes = Bytes / sizeof(R);
+    using Word = typename WordOf<R, lanes>::type;
     R at[N];
 
-    static __device__ Reals load(const void* base, Index offset) {
-        const R* address = static_cast<const R*>(base) + offset;
-        return *static_cast<const Reals*>(__builtin_assume_aligned(address, Bytes));
+    __device__ explicit Reals(R value = 0) {
+#pragma unroll
+        for (int i = 0; i < N; ++i) at[i] = value;
+    }
+
+    __device__ void load(const void* base, Index offset) {
+#pragma unroll
+        for (int i = 0; i < N; i += lanes) {
+            const Word word = __ldg(reinterpret_cast<const Word*>(static_cast<const R*>(base) + offset + i));
+            if constexpr (lanes == 1) at[i] = word;
+            if constexpr (lanes >= 2) at[i] = word.x, at[i + 1] = word.y;
+            if constexpr (lanes == 4) at[i + 2] = word.z, at[i + 3] = word.w;
+        }
     }
 
     __device__ void store(void* base, Index offset) const {
-        R* address = static_cast<R*>(base) + offset;
-        *static_cast<Reals*>(__builtin_assume_aligned(address, Bytes)) = *this;
+#pragma unroll
+        for (int i = 0; i < N; i += lanes) {
+            Word word;
+            if constexpr (lanes == 1) word = at[i];
+            if constexpr (lanes >= 2) word.x = at[i], word.y = at[i + 1];
+            if constexpr (lanes == 4) word.z = at[i + 2], word.w = at[i + 3];
+            __stwb(reinterpret_cast<Word*>(static_cast<R*>(base) + offset + i), word);
+        }
     }
 };
 

@@ -8,6 +8,7 @@ copy_window(const T* __restrict__ source, Layout from, T* __restrict__ target, L
     const Place place(thread_index(blockIdx.x), to.rows, to.columns / P::elements);
     if (place.matrix >= to.batch) return;
     const Index column = place.column * P::elements;
-    P::Pack::load(source, from.offset(place.matrix, place.row, column))
-        .store(target, to.offset(place.matrix, place.row, column));
+    typename P::Pack value;
+    value.load(source, from.offset(place.matrix, place.row, column));
+    value.store(target, to.offset(place.matrix, place.row, column));
 }

@@ -3,7 +3,7 @@
 #include "combine.cuh"
 
 template <typename T, bool Vector, int Outputs>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kResident<Outputs>)
 decode(T* __restrict__ c, Layout layout, Index height, Index width, Index terms, Index tiles,
        const Real<T>* __restrict__ row_scales, const Real<T>* __restrict__ column_scales,
        const Real<T>* __restrict__ weights, const Corner* __restrict__ corners,
@@ -19,8 +19,7 @@ decode(T* __restrict__ c, Layout layout, Index height, Index width, Index terms,
         Pack values[kInFlight];
 #pragma unroll
         for (int u = 0; u < kInFlight; ++u) {
-            values[u] = {};
-            if (t + u < terms) values[u] = Pack::load(results[t + u], offset);
+            if (t + u < terms) values[u].load(results[t + u], offset);
         }
 #pragma unroll
         for (int u = 0; u < kInFlight; ++u) {

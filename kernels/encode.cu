@@ -3,7 +3,7 @@
 #include "combine.cuh"
 
 template <typename T, bool Vector, int Outputs>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kResident<Outputs>)
 encode(const T* __restrict__ x, Layout layout, Index height, Index width, Index terms, Index points,
        const Real<T>* __restrict__ row_scales, const Real<T>* __restrict__ column_scales,
        const Real<T>* __restrict__ coefficients, const Corner* __restrict__ corners, T* const* __restrict__ shards) {
@@ -25,8 +25,7 @@ encode(const T* __restrict__ x, Layout layout, Index height, Index width, Index 
         }
 #pragma unroll
         for (int u = 0; u < kInFlight; ++u) {
-            values[u] = {};
-            if (inside[u]) values[u] = Pack::load(x, layout.offset(place.matrix, at[u].row, at[u].column));
+            if (inside[u]) values[u].load(x, layout.offset(place.matrix, at[u].row, at[u].column));
         }
 #pragma unroll
         for (int u = 0; u < kInFlight; ++u) {

@@ -56,8 +56,7 @@ __device__ void sweep(const void* x, Index offset, Index stride, Index count, Ad
         Pack values[kInFlight];
 #pragma unroll
         for (int u = 0; u < kInFlight; ++u) {
-            values[u] = {};
-            if (u < count) values[u] = Pack::load(x, offset + u * stride);
+            if (u < count) values[u].load(x, offset + u * stride);
         }
 #pragma unroll
         for (int u = 0; u < kInFlight; ++u) add(values[u]);
@@ -66,7 +65,7 @@ __device__ void sweep(const void* x, Index offset, Index stride, Index count, Ad
 
 // Neighbouring threads are the slices of one row.
 template <typename T, bool Vector>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, 8)
 row_norms(const T* __restrict__ x, Layout layout, Index slices, double* __restrict__ norms) {
     using P = Packing<T, Vector>;
     using Pack = typename P::Pack;
@@ -86,7 +85,7 @@ row_norms(const T* __restrict__ x, Layout layout, Index slices, double* __restri
 
 // Neighbouring threads are neighbouring columns.
 template <typename T, bool Vector>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, 8)
 column_norms(const T* __restrict__ x, Layout layout, Index slices, double* __restrict__ norms) {
     using P = Packing<T, Vector>;
     using Pack = typename P::Pack;

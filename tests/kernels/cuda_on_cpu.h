@@ -14,6 +14,18 @@
 #include <thread>
 #endif
 
+struct float2 {
+    float x, y;
+};
+
+struct float4 {
+    float x, y, z, w;
+};
+
+struct double2 {
+    double x, y;
+};
+
 struct ThreadCoordinate {
     unsigned x;
 };
@@ -26,9 +38,10 @@ namespace emulator {
 
 struct Misaligned {};
 
-inline void* aligned(const void* address, size_t bytes) {
-    if (uintptr_t(address) % bytes) throw Misaligned{};
-    return const_cast<void*>(address);
+template <typename T>
+T* aligned(T* address) {
+    if (uintptr_t(address) % sizeof(T)) throw Misaligned{};
+    return address;
 }
 
 template <typename T>
@@ -95,7 +108,8 @@ void describe(void (*)(Parameters...), char* out) {
 #define __global__
 #define __device__
 #define __launch_bounds__(...)
-#define __builtin_assume_aligned(address, bytes) emulator::aligned(address, bytes)
+#define __ldg(address) (*emulator::aligned(address))
+#define __stwb(address, value) (*emulator::aligned(address) = (value))
 
 #define EXPORT(number, ...)                                                                      \
     extern "C" void describe_##number(char* out) { emulator::describe(__VA_ARGS__, out); }       \

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-import sys
 import threading
+
+import numpy as np
 
 from gpucc.devices.base import Device
 from gpucc.errors import DeviceError
@@ -20,6 +21,7 @@ _FORKED = (
 _lock = threading.RLock()
 _survey: tuple[int, str] | None = None  # how many GPUs there are, and why if none
 _devices: dict[int, Device] = {}
+_orphans: list[Device] = []
 
 
 def device_count() -> int:
@@ -44,23 +46,38 @@ def get_device(index: int) -> Device:
         raise DeviceError(
             f"cuda:{index} does not exist; this process sees {names} (check CUDA_VISIBLE_DEVICES)"
         )
-    from gpucc.devices.cuda.selfcheck import open_checked
-
     with _lock:
         if index not in _devices:
-            _devices[index] = open_checked(index)
+            _devices[index] = _open(index)
         return _devices[index]
 
 
 def reset() -> None:
-    """Forget the devices, and the submodules with the CuPy that they imported. For tests that replace CuPy."""
+    """Forget the count and the devices, and with them CuPy. For tests that replace it."""
     global _survey
     with _lock:
         _survey = None
         _devices.clear()
-        for name in [name for name in sys.modules if name.startswith(f"{__name__}.")]:
-            del sys.modules[name]
-            globals().pop(name.rpartition(".")[2], None)
+
+
+def _open(index: int) -> Device:
+    import cupy
+
+    from gpucc.devices.cuda.device import CudaDevice
+
+    try:
+        device = CudaDevice(cupy, index)
+    except RuntimeError as error:
+        raise DeviceError(f"cuda:{index} cannot be opened: {_explain(error)}") from error
+    device.prepare(np.dtype(np.float32))
+    return device
+
+
+def _explain(error: RuntimeError) -> str:
+    # The user's own code may have initialised CUDA before a fork, unseen by us.
+    if "cudaErrorInitializationError" in str(error):
+        return f"{error}. The usual cause: {_FORKED}"
+    return f"{error}. Check that nvidia-smi lists the GPU, and install a driver as new as CuPy's CUDA"
 
 
 def _surveyed() -> tuple[int, str]:
@@ -80,9 +97,7 @@ def _count() -> tuple[int, str]:
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
-        if "cudaErrorInitializationError" in str(error):
-            return 0, f"CUDA failed to initialise ({error}). The usual cause: {_FORKED}"
-        return 0, f"CuPy finds no GPU ({error}); install an NVIDIA driver as new as its CUDA, or {_INSTALL}"
+        return 0, f"CuPy finds no GPU: {_explain(error)}"
     return count, "" if count else "CuPy finds no GPU; check nvidia-smi and CUDA_VISIBLE_DEVICES"
 
 
@@ -96,6 +111,5 @@ def _after_fork() -> None:
         _devices.clear()
 
 
-_orphans: list[Device] = []
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,163 @@
+"""Ordering and lifetime on CUDA streams. All device work is queued in a ``Step``, under two rules.
+
+1. Its stream first waits for the event of every buffer that it touches.
+2. Whatever it touches stays referenced until the host has seen its own event complete. CuPy hands a freed
+   block straight back to the stream that allocated it, whichever other streams still use it.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucc.devices.base import Array, Buffer
+from gpucc.devices.cuda.launches import THREADS
+
+if TYPE_CHECKING:
+    from gpucc.devices.cuda.device import CudaDevice
+
+# Only CuPy's device pool raises MemoryError. cuBLAS, pinned memory and module loading raise RuntimeError.
+_OUT_OF_MEMORY = ("CUBLAS_STATUS_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
+
+
+class InFlight:
+    """What the unfinished steps of one device refer to.
+
+    The device's streams share it, so that any step or wait also releases what idle streams have finished.
+    """
+
+    def __init__(self) -> None:
+        # The garbage collector can close a lane from inside these methods.
+        self._lock = threading.RLock()
+        self._releasing = False
+        self._held: dict[int, deque[tuple[Any, list[Any]]]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._held)
+
+    def hold(self, stream: Any, event: Any, references: list[Any]) -> None:
+        entry = event, references
+        with self._lock:
+            self._held.setdefault(stream.ptr, deque()).append(entry)
+
+    def release_finished(self) -> None:
+        finished = []  # dropped on return, so that no destructor runs under the lock
+        with self._lock:
+            if self._releasing:
+                return
+            try:
+                self._releasing = True
+                for key, steps in list(self._held.items()):
+                    while steps and steps[0][0].done:
+                        finished.append(steps.popleft())
+                    if not steps:
+                        del self._held[key]
+            finally:
+                self._releasing = False
+
+    def drain(self) -> None:
+        """Wait for the steps queued so far, and release them."""
+        with self._lock:
+            events = [event for steps in list(self._held.values()) for event, _ in list(steps)]
+        for event in events:
+            event.synchronize()
+        self.release_finished()
+
+
+class Step:
+    """One operation on one stream, and the ``Launcher`` of its kernels."""
+
+    def __init__(self, device: CudaDevice, stream: Any, *, timed: bool) -> None:
+        self.device = device
+        self.stream = stream
+        # Without block=True, waiting for the event would spin.
+        self.done = device.xp.cuda.Event(block=True, disable_timing=not timed)
+        self.references: list[Any] = []
+
+    def after(self, buffers: Iterable[Buffer]) -> None:
+        """Order this step after the writers of ``buffers``."""
+        for event in {id(event): event for buffer in buffers if (event := buffer.ready) is not None}.values():
+            self.stream.wait_event(event)
+
+    def address(self, array: Array) -> int:
+        return array.data.ptr
+
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        try:
+            array = self.device.xp.empty(shape, dtype)
+        except MemoryError:
+            # Steps in flight may be all that holds the memory.
+            self.device.in_flight.drain()
+            array = self.device.xp.empty(shape, dtype)
+        self.references.append(array)
+        return array
+
+    def pinned(self, nbytes: int) -> NDArray[np.uint8]:
+        """Page-locked memory from CuPy's pool. An asynchronous copy does not keep it alive; the step does."""
+        memory = np.frombuffer(self.device.xp.cuda.alloc_pinned_memory(nbytes), np.uint8, nbytes)
+        self.references.append(memory)
+        return memory
+
+    def tables(self, *tables: NDArray[Any] | None) -> list[Any]:
+        """Send small host arrays in one copy."""
+        starts, size = [], 0
+        for table in tables:
+            starts.append(size)
+            size += 0 if table is None else -(-table.nbytes // 16) * 16
+        staging, memory = self.pinned(size), self.empty((size,), np.dtype(np.uint8)).data
+        for table, start in zip(tables, starts, strict=True):
+            if table is not None:
+                np.ndarray(table.shape, table.dtype, staging, start)[...] = table
+        memory.copy_from_host_async(staging.ctypes.data, size, self.stream)
+        return [
+            None if table is None else memory + start for table, start in zip(tables, starts, strict=True)
+        ]
+
+    def launch(self, dtype: np.dtype[Any], name: str, blocks: int, *arguments: Any) -> None:
+        self.device.kernels(dtype)[name]((blocks,), (THREADS,), arguments)
+
+
+class Queue:
+    """A non-blocking stream. Threads need no lock to share it: each step's event follows that step's work."""
+
+    def __init__(self, device: CudaDevice) -> None:
+        self.device = device
+        with device.activate():
+            self.stream = device.xp.cuda.Stream(non_blocking=True)
+
+    @contextmanager
+    def step(self, label: str, *buffers: Buffer, timed: bool = False) -> Iterator[Step]:
+        """Queue work that touches ``buffers``. Its ``done`` is recorded on leaving, even by an error."""
+        device = self.device
+        with device.activate(), self.stream, memory_errors(device):
+            device.in_flight.release_finished()
+            step = Step(device, self.stream, timed=timed)
+            step.references += [buffer.array for buffer in buffers]
+            step.after(buffers)
+            device.xp.cuda.nvtx.RangePush(f"gpucc.{label}")
+            try:
+                yield step
+            finally:
+                step.done.record(self.stream)
+                device.in_flight.hold(self.stream, step.done, step.references)
+                step.references = []
+                device.xp.cuda.nvtx.RangePop()
+
+
+@contextmanager
+def memory_errors(device: CudaDevice) -> Iterator[None]:
+    """Turn CUDA's other ways of running out of memory into MemoryError, which spares the worker."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(status in str(error) for status in _OUT_OF_MEMORY):
+            raise
+        # These allocations bypass CuPy's pool, so its cached blocks are what the next attempt will need.
+        device.xp.get_default_memory_pool().free_all_blocks()
+        raise MemoryError(f"{device.name} is out of memory: {error}") from error

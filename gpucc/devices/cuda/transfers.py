@@ -1,0 +1,108 @@
+"""Copies between the host and a GPU, through a bounded amount of pinned memory, and between GPUs."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucc.devices.base import Array, Buffer
+from gpucc.devices.cuda.launches import dense_copy, flip, runs_down
+from gpucc.devices.cuda.streams import Queue
+
+CHUNK_BYTES = 16 << 20  # a power of two, as CuPy's pinned pool rounds up to one
+_CHUNKS_IN_FLIGHT = 2  # the host fills or empties one while the other crosses the bus
+
+
+def upload(queue: Queue, source: NDArray[Any]) -> Buffer:
+    """Start copying a host array to the queue's device. The source has been read when this returns."""
+    core = _core(source)
+    with queue.step("upload") as step:
+        target = step.empty(core.shape, core.dtype)
+    sent: deque[Any] = deque()
+    offset = 0
+    for piece in _pieces(core):
+        if len(sent) == _CHUNKS_IN_FLIGHT:
+            queue.device.wait_for(sent.popleft())
+        with queue.step("upload", Buffer(target, queue.device)) as step:
+            staging = step.pinned(piece.nbytes)
+            np.ndarray(piece.shape, piece.dtype, staging)[...] = piece
+            (target.data + offset).copy_from_host_async(staging.ctypes.data, piece.nbytes, queue.stream)
+        sent.append(step.done)
+        offset += piece.nbytes
+    return Buffer(_like(source, target, queue.device.xp), queue.device, step.done)
+
+
+def download(queue: Queue, source: Buffer) -> NDArray[Any]:
+    """A finished host copy of a buffer of the queue's device."""
+    # The queue is shared, so an unfinished source must not hold it up.
+    queue.device.wait_for(source.ready)
+    dense = _dense_core(queue, source)
+    target = np.empty(dense.array.shape, dense.array.dtype)
+    raw = target.reshape(-1).view(np.uint8)
+    sent: deque[tuple[Any, NDArray[np.uint8], int]] = deque()
+
+    def receive() -> None:
+        event, staging, offset = sent.popleft()
+        queue.device.wait_for(event)
+        raw[offset : offset + staging.size] = staging
+
+    for offset in range(0, raw.size, CHUNK_BYTES):
+        if len(sent) == _CHUNKS_IN_FLIGHT:
+            receive()
+        with queue.step("download", dense) as step:
+            staging = step.pinned(min(CHUNK_BYTES, raw.size - offset))
+            (dense.array.data + offset).copy_to_host_async(staging.ctypes.data, staging.size, queue.stream)
+        sent.append((step.done, staging, offset))
+    while sent:
+        receive()
+    return _like(source.array, target, np)
+
+
+def from_peer(queue: Queue, source: Buffer, source_queue: Queue) -> Buffer:
+    """Start copying a buffer of another GPU. The driver goes through the host if the two are not linked."""
+    dense = _dense_core(source_queue, source)
+    with queue.step("peer copy", dense) as step:
+        target = step.empty(dense.array.shape, dense.array.dtype)
+        target.data.copy_from_device_async(dense.array.data, target.nbytes, queue.stream)
+    return Buffer(_like(source.array, target, queue.device.xp), queue.device, step.done)
+
+
+def _is_broadcast(x: Array) -> bool:
+    return x.shape[0] > 1 and x.strides[0] == 0
+
+
+def _core(x: Array) -> Array:
+    """What has to travel: a broadcast matrix once, and a column-major one transposed."""
+    core = x[:1] if _is_broadcast(x) else x
+    return flip(core) if runs_down(x) else core
+
+
+def _like(x: Array, core: Array, xp: Any) -> Array:
+    """Undo ``_core(x)`` on its copy."""
+    core = flip(core) if runs_down(x) else core
+    return xp.broadcast_to(core, x.shape) if _is_broadcast(x) else core
+
+
+def _dense_core(queue: Queue, source: Buffer) -> Buffer:
+    core = Buffer(_core(source.array), source.device, source.ready)
+    if core.array.flags.c_contiguous:
+        return core
+    with queue.step("copy", core) as step:
+        dense = dense_copy(step, core.array)
+    return Buffer(dense, source.device, step.done)
+
+
+def _pieces(x: NDArray[Any]) -> Iterator[NDArray[Any]]:
+    """Views of at most a chunk that cover ``x`` in row-major order."""
+    if not x.size:
+        return
+    count = CHUNK_BYTES // (x.nbytes // len(x))
+    if count:
+        yield from (x[start : start + count] for start in range(0, len(x), count))
+    else:
+        for part in x:
+            yield from _pieces(part)
