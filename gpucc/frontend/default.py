@@ -1,0 +1,72 @@
+"""``gpucc.matmul``, and the engine behind it."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from gpucc.frontend.engine import Engine
+from gpucc.frontend.operands import Held
+
+_chosen: ContextVar[Engine | None] = ContextVar("gpucc engine", default=None)
+_default: Engine | None = None
+_lock = threading.Lock()
+
+
+def matmul(a: Any, b: Any, /, out: Any = None, *, engine: Engine | None = None, **options: Any) -> Any:
+    """``numpy.matmul`` (``cupy.matmul`` for CuPy arrays), with the same arguments, on an engine.
+
+    The engine is ``engine`` if given, else a resident operand's own, else that of the enclosing
+    ``use_engine``, else the default one. That is made at the first call, with a worker for each GPU or else
+    the CPU, and multiplies directly when coding cannot pay.
+
+    >>> matmul([[1, 2], [3, 4]], [1, 1])
+    array([3, 7])
+    """
+    if engine is None:
+        if isinstance(a, Held) or isinstance(b, Held):
+            engine = (a if isinstance(a, Held) else b)._engine
+        else:
+            engine = _chosen.get() or _default or _make_default()
+    return _checked(engine)._matmul(a, b, out, options)
+
+
+@contextmanager
+def use_engine(engine: Engine) -> Iterator[Engine]:
+    """Make ``engine`` the one that ``gpucc.matmul`` uses within the block, in this thread or asyncio task.
+
+    The engine stays open afterwards.
+    """
+    token = _chosen.set(_checked(engine))
+    try:
+        yield engine
+    finally:
+        _chosen.reset(token)
+
+
+def _checked(engine: object) -> Engine:
+    if not isinstance(engine, Engine):
+        raise TypeError(f"engine must be a gpucc.Engine, not {engine!r}")
+    return engine
+
+
+def _make_default() -> Engine:
+    global _default
+    with _lock:
+        if _default is None:
+            _default = Engine()
+        return _default
+
+
+def _forget_default() -> None:
+    """A forked child has none of the engine's threads, and the lock may have been held."""
+    global _default, _lock
+    _default, _lock = None, threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_default)

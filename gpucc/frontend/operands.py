@@ -1,0 +1,101 @@
+"""From whatever the caller passed to NumPy or CuPy arrays on the same memory, and back."""
+
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpucc.devices import Array, Device, device_of, get_device
+from gpucc.errors import SettingError
+
+if TYPE_CHECKING:
+    from gpucc.frontend.engine import Engine
+    from gpucc.frontend.factor import Factor
+
+_DLPACK_CUDA = (2, 13)  # kDLCUDA, kDLCUDAManaged
+
+
+class Held:
+    """A matrix that an engine keeps on its workers, as seen by code that must not import SciPy."""
+
+    _engine: Engine
+
+    def _factor(self, transposed: bool = False) -> Factor:
+        raise NotImplementedError
+
+
+def is_tensor(x: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(x, torch.Tensor)
+
+
+def is_cupy(x: object) -> bool:
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(x, cupy.ndarray)
+
+
+def is_bfloat16(x: Any) -> bool:
+    return is_tensor(x) and x.dtype == sys.modules["torch"].bfloat16
+
+
+def as_array(x: Any, *, writing: bool = False) -> Array | None:
+    """``x`` as a plain array, or None if its type has a say of its own in ``numpy.matmul``."""
+    if type(x) is np.ndarray or is_cupy(x):
+        return x
+    if type(x) is np.memmap:
+        return x.view(np.ndarray)
+    if isinstance(x, Held):
+        return None if writing else x._factor().array[0]
+    if is_tensor(x):
+        return _from_tensor(x, writing)
+    if hasattr(type(x), "__array_ufunc__") or writing:
+        return None
+    if hasattr(x, "__dlpack__"):
+        try:
+            return _from_dlpack(x)
+        except BufferError:
+            if not hasattr(x, "__array__"):
+                raise
+    return None if hasattr(x, "__array_wrap__") else np.asarray(x)
+
+
+def _from_tensor(x: Any, writing: bool) -> Array:
+    if x.requires_grad:
+        raise SettingError(
+            f"a tensor of shape {tuple(x.shape)} requires a gradient, and gpucc does not record one; "
+            "pass tensor.detach(), or use torch.matmul"
+        )
+    # NumPy and DLPack have no bfloat16, nor PyTorch's lazy conjugation and negation.
+    plain = x.float() if is_bfloat16(x) else x.resolve_conj().resolve_neg()
+    if writing and plain is not x:
+        raise TypeError(f"out cannot be a bfloat16 tensor or a lazily conjugated one (it is {x.dtype})")
+    return _from_dlpack(plain)
+
+
+def _from_dlpack(x: Any) -> Array:
+    kind, index = x.__dlpack_device__()
+    if kind not in _DLPACK_CUDA:
+        return np.from_dlpack(x)
+    device = get_device(f"cuda:{index}")
+    with device.activate():
+        return device.xp.from_dlpack(x)
+
+
+def as_tensor(array: Array, *, bfloat16: bool = False) -> Any:
+    """A tensor on the memory of ``array``. On a GPU, PyTorch's stream is ordered after CuPy's."""
+    tensor = sys.modules["torch"].from_dlpack(array)
+    return tensor.bfloat16() if bfloat16 else tensor
+
+
+def common_device(**arrays: Array | None) -> Device:
+    """The one device that holds all the arrays."""
+    places = {name: device_of(x) for name, x in arrays.items() if x is not None}
+    device, *others = set(places.values())
+    if others:
+        where = ", ".join(f"{name} is on {place.name}" for name, place in places.items())
+        # As cupy.matmul: a host array is of the wrong type, another GPU's of the wrong value.
+        error = TypeError if any(place.xp is np for place in places.values()) else ValueError
+        raise error(f"matmul needs its arrays on one device, but {where}; move them with cupy.asarray")
+    return device

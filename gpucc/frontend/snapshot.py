@@ -1,0 +1,44 @@
+"""Keeps a submitted job right when the caller goes on to reuse its arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpucc.devices import CPU
+from gpucc.errors import GpuccError
+from gpucc.frontend.call import Call
+
+COPY_BYTES = 32 << 20
+_SAMPLES = 512
+
+
+class Snapshot:
+    """Gives a call copies of its operands, or if they are large and on the host, watches a sample of each."""
+
+    def __init__(self, call: Call) -> None:
+        names = [name for side, name in enumerate("ab") if side != call.held_side]
+        operands = {name: getattr(call, name) for name in names}
+        self.nbytes = sum(x.nbytes for x in operands.values())
+        self._watched: list[tuple[str, np.ndarray, bytes]] = []
+        if call.device is CPU and self.nbytes > COPY_BYTES:
+            self._watched = [(name, x, _sample(x)) for name, x in operands.items() if x.size]
+            return
+        with call.device.activate():
+            for name, x in operands.items():
+                setattr(call, name, x.copy(order="K"))
+
+    def check(self) -> None:
+        for name, x, sample in self._watched:
+            if _sample(x) != sample:
+                raise GpuccError(
+                    f"operand {name}, of shape {x.shape}, changed while its job was pending. Operands of "
+                    f"more than {COPY_BYTES >> 20} MiB together are not copied: wait for the job before "
+                    "reusing them, or submit a copy"
+                )
+
+
+def _sample(x: np.ndarray) -> bytes:
+    # Steps of the golden ratio spread evenly, and fall in step with no row length.
+    places = (np.arange(_SAMPLES) * 0.6180339887498949 % 1 * x.size).astype(np.intp)
+    places[-1] = x.size - 1
+    return x[np.unravel_index(places, x.shape)].tobytes()
