@@ -65,9 +65,9 @@ def shard(x, shared=False):
     return Shard(lambda: Buffer(x, CPU), shared=shared)
 
 
-def work(a, b):
+def work(a, b, flops=1e9):
     a, b = (x if isinstance(x, Shard) else shard(x) for x in (a, b))
-    return Work(a, b, None, 1.0, 0.0)
+    return Work(a, b, None, flops, 0.0)
 
 
 def whole_numbers(*shape, dtype=np.float64):
@@ -94,18 +94,18 @@ LAYOUTS = {
 def test_products_are_dense_and_right_for_every_layout_and_dtype(executor):
     for name, layout in LAYOUTS.items():
         for dtype in (np.float32, np.float64, np.complex64, np.complex128):
-            for batch, m, k, n in ((3, 5, 7, 4), (1, 1, 6, 1), (2, 90, 101, 1)):
+            for batch, m, k, n in ((3, 5, 7, 4), (1, 1, 6, 1), (2, 190, 101, 95)):
                 unit = 1 + 2j if np.dtype(dtype).kind == "c" else 1
                 a = layout(whole_numbers(batch, m, k, dtype=dtype) * unit)
                 b = layout(whole_numbers(batch, k, n, dtype=dtype))
-                c = executor.start(work(a, b))().product.array
+                c = executor.start(work(a, b, 2 * batch * m * k * n))().product.array
                 assert c.flags.c_contiguous and c.flags.aligned, name
                 np.testing.assert_array_equal(c, a @ b, strict=True, err_msg=name)
 
 
 def test_tasks_in_flight_come_back_to_their_own_waiters(executor):
     pairs = [(whole_numbers(1, n, n), whole_numbers(1, n, n)) for n in (300, 2, 40)]
-    waiters = [executor.start(work(a, b)) for a, b in pairs]
+    waiters = [executor.start(work(a, b, 2 * a.size**1.5)) for a, b in pairs]
     for index in (0, 2):
         np.testing.assert_array_equal(waiters[index]().product.array, np.matmul(*pairs[index]))
 

@@ -13,7 +13,8 @@ Message = dict[str, Any]
 
 # Dask reads a message's first array into one buffer with its headers, at any byte offset, and BLAS would
 # need an aligned copy. With this one in front, the others get buffers of their own.
-SPACER = to_serialize(np.zeros(1, np.uint8))
+_SPACER = to_serialize(np.zeros(1, np.uint8))
+_INLINE_BYTES = 128 << 10  # up to here, copying into the message is cheaper than a frame of its own
 
 
 def keep_whole(comm: Comm) -> None:
@@ -26,8 +27,11 @@ def pack(x: NDArray[Any]) -> Message:
     distinct = x[:1] if x.strides[0] == 0 else x
     by_columns = abs(x.strides[1]) < abs(x.strides[2])
     dense = np.ascontiguousarray(distinct.mT if by_columns else distinct)
+    inline = dense.nbytes <= _INLINE_BYTES
     return {
-        "values": to_serialize(dense.reshape(-1)),
+        "spacer": None if inline else _SPACER,
+        "values": dense.tobytes() if inline else to_serialize(dense.reshape(-1)),
+        "dtype": dense.dtype.str,
         "shape": dense.shape,
         "by_columns": by_columns,
         "batch": len(x),
@@ -37,8 +41,8 @@ def pack(x: NDArray[Any]) -> Message:
 
 def unpack(packed: Message) -> NDArray[Any]:
     """The stack that ``pack`` was given."""
-    x = packed["values"].reshape(packed["shape"])
-    if not x.flags.aligned:
+    x = np.frombuffer(packed["values"], packed["dtype"]).reshape(packed["shape"])
+    if isinstance(packed["values"], bytes) or not x.flags.aligned:
         x = x.copy()
     if packed["by_columns"]:
         x = x.mT

@@ -18,10 +18,11 @@ from distributed.comm import CommClosedError
 from gpucc.devices import CPU, Buffer
 from gpucc.errors import GpuccError, WorkersLostError
 from gpucc.workers.base import Executor, Outcome, Shard, Work
-from gpucc.workers.dask.arrays import SPACER, Message, pack, unpack
+from gpucc.workers.dask.arrays import Message, pack, unpack
 from gpucc.workers.dask.link import Link, call_soon
 
 IDLE_SECONDS = 0.2  # how soon an idle worker is told of dropped shards, and its death is noticed
+BRIEF_FLOPS = 5e7  # a product this short is awaited by the call that starts it, which saves a round trip
 
 
 class RemoteCopy:
@@ -47,6 +48,7 @@ class Receipt(NamedTuple):
     number: int
     nbytes: int
     seconds: float
+    reply: Message | None
 
 
 class DaskExecutor(Executor):
@@ -82,7 +84,8 @@ class DaskExecutor(Executor):
                 held.append(shard.copies[self])
                 described["key"] = shard.copies[self].key
         number = next(self._numbers)
-        call_soon(self._loop, self._enqueue, Request({"number": number, "a": a, "b": b}, nbytes, held))
+        task = {"number": number, "a": a, "b": b, "wait": work.flops <= BRIEF_FLOPS}
+        call_soon(self._loop, self._enqueue, Request(task, nbytes, held))
         return partial(self._wait, number)
 
     def close(self, reason: str = "the engine has let go of it") -> None:
@@ -141,31 +144,30 @@ class DaskExecutor(Executor):
                 if link.comm.closed():
                     raise CommClosedError("the worker closed the connection") from None
                 if self._dropped:
-                    await link.call("gpucc_start", session=self._session, drop=self._take_dropped())
-                continue
-            began = time.perf_counter()
-            await link.call(
-                "gpucc_start",
-                session=self._session,
-                drop=self._take_dropped(),
-                spacer=SPACER,
-                task=request.task,
-            )
-            self._receipts.put_nowait(
-                Receipt(request.task["number"], request.nbytes, time.perf_counter() - began)
-            )
-            del request
+                    await link.call("gpucc_drop", session=self._session, keys=self._take_dropped())
+            else:
+                await self._deliver(link, request)
+                del request
+
+    async def _deliver(self, link: Link, request: Request) -> None:
+        began = time.perf_counter()
+        reply = await link.call(
+            "gpucc_start", session=self._session, drop=self._take_dropped(), **request.task
+        )
+        seconds = time.perf_counter() - began
+        self._receipts.put_nowait(Receipt(request.task["number"], request.nbytes, seconds, reply))
 
     async def _collect(self, link: Link) -> None:
         while True:
-            sent = await self._receipts.get()
-            began = time.perf_counter()
-            reply = await link.call("gpucc_collect", session=self._session, number=sent.number)
-            if "product" in reply:
-                reply["link_bytes"] = sent.nbytes + reply["product"]["nbytes"]
-                reply["link_seconds"] = sent.seconds + max(time.perf_counter() - began - reply["waited"], 0.0)
-            self._replies.put((sent.number, reply))
-            del reply
+            await self._retrieve(link, await self._receipts.get())
+
+    async def _retrieve(self, link: Link, sent: Receipt) -> None:
+        began = time.perf_counter()
+        reply = sent.reply or await link.call("gpucc_collect", session=self._session, number=sent.number)
+        if "product" in reply:
+            reply["link_bytes"] = sent.nbytes + reply["product"]["nbytes"]
+            reply["link_seconds"] = max(sent.seconds + time.perf_counter() - began - reply["waited"], 0.0)
+        self._replies.put((sent.number, reply))
 
     def _take_dropped(self) -> list[int]:
         return [self._dropped.popleft() for _ in range(len(self._dropped))]

@@ -1,4 +1,4 @@
-"""The half that runs inside a Dask worker: three handlers, and the shards that engines keep there."""
+"""The half that runs inside a Dask worker: its handlers, and the shards that engines keep there."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import asyncio
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from gpucc.devices import CPU, Buffer, Lane, get_device
 from gpucc.errors import DeviceError
-from gpucc.workers.dask.arrays import SPACER, Message, keep_whole, pack, unpack
+from gpucc.workers.dask.arrays import Message, keep_whole, pack, unpack
 
 SWEEP_SECONDS = 0.25
 
@@ -95,7 +95,8 @@ class Service:
     def attach(self, worker: Worker) -> None:
         worker.extensions["gpucc"] = self
         worker.executors["gpucc"] = self._pool  # the worker shuts it down
-        worker.handlers.update(gpucc_open=self.open, gpucc_start=self.start, gpucc_collect=self.collect)
+        for handler in (self.open, self.start, self.collect, self.drop):
+            worker.handlers[f"gpucc_{handler.__name__}"] = handler
 
     async def open(self, comm: Comm, session: str, host_threads: int) -> None:
         """Begin a session. ``host_threads`` counts the threads of all the workers on this host."""
@@ -104,15 +105,23 @@ class Service:
         self.sessions[session] = Session(comm, self._device.lane(), threads)
         self._sweep(session)
 
-    def start(self, session: str, drop: tuple[int, ...], task: Message | None = None, **_: Any) -> None:
-        """Forget the shards in ``drop``, and queue a product."""
+    def drop(self, session: str, keys: Sequence[int]) -> None:
+        """Forget some shards."""
+        shards = self._session(session).shards
+        for key in keys:
+            shards.pop(key, None)
+
+    async def start(
+        self, comm: Comm, session: str, drop: Sequence[int], number: int, a: Message, b: Message, wait: bool
+    ) -> Message | None:
+        """Queue a product, and with ``wait`` collect it too."""
+        self.drop(session, drop)
         state = self._session(session)
-        for key in drop:
-            state.shards.pop(key, None)
-        if task is not None:
-            a, b = state.operand(task["a"]), state.operand(task["b"])
-            loop = asyncio.get_running_loop()
-            state.tasks[task["number"]] = loop.run_in_executor(self._pool, self._run, state, a, b)
+        operands = state.operand(a), state.operand(b)
+        state.tasks[number] = asyncio.get_running_loop().run_in_executor(
+            self._pool, self._run, state, *operands
+        )
+        return await self.collect(comm, session, number) if wait else None
 
     async def collect(self, comm: Comm, session: str, number: int) -> Message:
         """Wait for a product, and hand it over."""
@@ -121,7 +130,7 @@ class Service:
         tasks = self._session(session).tasks
         await asyncio.wait([tasks[number]])
         self._session(session)  # it may have ended meanwhile
-        return {"spacer": SPACER, **tasks.pop(number).result(), "waited": time.perf_counter() - asked}
+        return {**tasks.pop(number).result(), "waited": time.perf_counter() - asked}
 
     def _session(self, session: str) -> Session:
         if session not in self.sessions:
