@@ -16,7 +16,7 @@ from gpucc.scheduling.reinforce import reinforcements
 from gpucc.scheduling.state import LATE, LIVE, LOST, OVERDUE, Job, Task, Worker, WorkerView
 from gpucc.scheduling.stragglers import Stragglers
 from gpucc.scheduling.views import expected_finishes, view
-from gpucc.scheduling.watch import Watch
+from gpucc.scheduling.watch import GRACE, Watch
 
 _TINY = 1e-9  # stands in for a time or a cost of zero
 _LOST_KEPT = 256
@@ -42,7 +42,7 @@ class Scheduler:
         reinforce: bool = True,
         arrival_rate: float | None = None,
         patience: float = 20.0,
-        grace: float = 0.03,
+        grace: float = GRACE,
         prefetch: int = 2,
         forgetting: float = 0.05,
         batch: int = 1,
@@ -84,11 +84,11 @@ class Scheduler:
     def handle(self, event: m.Event, now: float) -> list[m.Instruction]:
         """Take in one event, and return what to do about it. ``now`` must not go back."""
         dispatcher = self._dispatcher
-        dispatcher.out = out = []
+        dispatcher.out = []
         self._handlers[type(event)](event, now)
         dispatcher.offer(now)
         self.deadline = self._watch.next() if self._overdue < len(self._workers) else self._give_up(now)
-        return out
+        return dispatcher.out
 
     @property
     def arrival_rate(self) -> float | None:

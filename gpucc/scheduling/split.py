@@ -7,6 +7,7 @@ saturates the worker, and a = λE[T²]/(2E[T]).
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from gpucc.errors import SettingError
 
 Vector = NDArray[np.float64]
+_NEWTON_STEPS = 200  # a pool within 1e-12 of saturation takes about 60
 
 
 def optimal_split(
@@ -55,26 +57,26 @@ def optimal_split(
     linear = arrival_rate * (first + transfer)
     offset = linear - linear.min()
 
-    def shares(x: float) -> Vector:
+    # A share leaves its floor at x = start, and is concave from there. So between two starts the sum is
+    # concave, and Newton's method climbs to the root from the left without overshooting.
+    start = offset + a * floors * (2 * r - floors) / (r - floors) ** 2
+
+    def shares(x: float) -> tuple[Vector, Vector]:
         u = np.maximum(x - offset, 0.0) / a
         root = np.sqrt(1 + u)
-        return np.maximum(r * u / (root * (root + 1)), floors)  # 1 − 1/√(1+u)
+        return np.maximum(r * u / (root * (root + 1)), floors), root  # r(1 − 1/√(1+u))
 
-    # The sum rises with x. Bisect in log x, and interpolate across the last bracket.
-    low = high = float((a / r).min())
-    while shares(low).sum() > 1:
-        low /= 256
-    while shares(high).sum() < 1:
-        high *= 256
-    while high > low * (1 + 1e-7):
-        middle = math.sqrt(low) * math.sqrt(high)
-        if shares(middle).sum() < 1:
-            low = middle
-        else:
-            high = middle
-    below, above = shares(low), shares(high)
-    gap = above.sum() - below.sum()
-    return below + (above - below) * ((1 - below.sum()) / gap) if gap > 0 else above
+    starts = np.sort(start)
+    x = starts[max(bisect_left(starts, 1.0, key=lambda x: shares(x)[0].sum()) - 1, 0)]
+    gain = np.where(start <= x, r / (2 * a), 0.0)
+    for _ in range(_NEWTON_STEPS):
+        split, root = shares(x)
+        slopes = gain / root**3
+        step = (1 - split.sum()) / slopes.sum()
+        if step <= 1e-9 * x:
+            break
+        x += step
+    return np.maximum(split + step * slopes, floors)
 
 
 def exponential_split(mean: ArrayLike, arrival_rate: float, *, floor: float = 0.0) -> Vector:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from gpucc.scheduling.kinds import SLOW_LINK, SLOW_RATE
 from gpucc.scheduling.state import LIVE, Worker
 
+GRACE = 0.03  # seconds
 _HOPELESS = 10  # expected task times
 
 
