@@ -11,7 +11,6 @@ import sys
 import threading
 import time
 from collections import Counter, deque
-from contextlib import contextmanager
 
 import numpy as np
 
@@ -271,20 +270,28 @@ class Machine:
         while self.dropped:
             self.dropped.popleft()()
 
+    def __enter__(self):
+        self.lock.acquire()
+        # Only an outermost call frees blocks, so that none vanishes between allocating and queueing.
+        self.depth += 1
+        try:
+            if self.depth == 1:
+                self.collect()
+        except BaseException:  # Ctrl-C
+            self.__exit__()
+            raise
+        return self
 
-@contextmanager
+    def __exit__(self, *error):
+        self.depth -= 1
+        self.lock.release()
+
+
 def entered(machine=None):
-    """Lock the installed machine. Objects left over from another one get an error, and touch nothing."""
+    """The installed machine, to lock. Objects left over from another one get an error, and touch nothing."""
     machine = machine or active
     if machine is None or machine is not active:
         raise CUDARuntimeError(709)
     if machine.pid != os.getpid():
         raise CUDARuntimeError(3)  # CUDA does not survive fork
-    with machine.lock:
-        machine.depth += 1
-        try:
-            if machine.depth == 1:
-                machine.collect()
-            yield machine
-        finally:
-            machine.depth -= 1
+    return machine

@@ -149,6 +149,9 @@ def is_pinned(machine, array):
 class MemoryPool:
     """The default pool. Each method is about the current device."""
 
+    def malloc(self, size):
+        return alloc(size)
+
     def used_bytes(self):
         with entered() as machine:
             return machine.heap.used[machine.thread.device]
@@ -173,7 +176,8 @@ class MemoryPool:
         with entered() as machine:
             cached = machine.heap.cached[machine.thread.device]
             for ptr in list(cached) if stream is None else [stream.ptr]:
-                cached.pop(ptr, None)
+                if cached.pop(ptr, 0):
+                    machine.launches["cudaFree"] += 1  # it waits for the whole device
 
 
 class PinnedMemoryPool:

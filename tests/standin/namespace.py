@@ -27,8 +27,15 @@ def RangePop():
         machine.thread.ranges.pop()
 
 
+POOL = memory.MemoryPool()
+
+
 def get_default_memory_pool():
-    return memory.MemoryPool()
+    return POOL
+
+
+def get_allocator():
+    return POOL.malloc
 
 
 def get_default_pinned_memory_pool():
@@ -63,7 +70,7 @@ CONTENTS = {
             streams.get_current_stream,
             streams.get_elapsed_time,
         ),
-        **named(memory.MemoryPointer, memory.alloc, memory.alloc_pinned_memory),
+        **named(memory.MemoryPointer, memory.alloc, memory.alloc_pinned_memory, get_allocator),
         "get_cublas_handle": cublas._handle,
     },
     "cupy.cuda.cublas": {n: x for n, x in vars(cublas).items() if n.startswith(("CUBLAS", "gemm", "getV"))},
