@@ -29,6 +29,7 @@ class WorkerView:
     straggle_rate: float = 0.0  # share of its recent tasks that were late
     straggle_seconds: float = 0.0  # by how much, on average
     overhead: float = 0.0  # seconds between results beyond the time at the worker, when it is kept busy
+    cost: float | None = None  # operations in the tasks at which ``rate`` was measured
 
 
 @dataclass(slots=True, eq=False)

@@ -11,6 +11,7 @@ from gpucc.scheduling.state import LIVE, LOST, OVERDUE, Job, Worker, WorkerView
 def view(worker: Worker, kinds: list[Kind]) -> WorkerView:
     """Describe a worker by the first of ``kinds`` at which it has been timed."""
     rate, variability, overhead = worker.rate, worker.variability or 0.0, 0.0
+    cost = None
     for kind in kinds:
         pace = kind.paces[worker.id]
         if pace.measured:
@@ -19,6 +20,7 @@ def view(worker: Worker, kinds: list[Kind]) -> WorkerView:
                 pace.moments.variability,
                 pace.step - pace.mean,
             )
+            cost = kind.cost
             break
     return WorkerView(
         worker.id,
@@ -31,6 +33,7 @@ def view(worker: Worker, kinds: list[Kind]) -> WorkerView:
         worker.straggle_rate,
         worker.straggle_seconds,
         overhead,
+        cost,
     )
 
 

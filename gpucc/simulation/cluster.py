@@ -1,0 +1,156 @@
+"""What is simulated: machines, codes and arrivals; and how it is scheduled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucc.errors import SettingError
+from gpucc.scheduling import POLICIES, Candidate
+from gpucc.scheduling.watch import GRACE
+
+SIMULATED_POLICIES = (*POLICIES, "ideal")
+DISTRIBUTIONS = ("constant", "exponential", "shifted-exponential", "pareto")
+MAX_REDUNDANCY = 100
+
+
+class Slowdown(NamedTuple):
+    """From ``start`` to ``end`` the machine runs at ``speed`` times its rate: 0 is a freeze."""
+
+    start: float
+    end: float = math.inf
+    speed: float = 0.0
+
+
+@dataclass(frozen=True)
+class Machine:
+    """One worker. Its task times have mean cost / rate under every distribution."""
+
+    rate: float  # operations a second
+    link_rate: float | None = None  # bytes a second, each way
+    distribution: str = "constant"
+    shift: float = 0.5  # shifted-exponential: the fixed share of the mean
+    tail: float = 2.5  # pareto: the index; the variance is infinite up to 2
+    slowdowns: tuple[Slowdown, ...] = ()  # in order, not overlapping
+    dies_at: float = math.inf  # the master is told, as by a closed connection
+    declared: bool = False  # the master knows rate, variability and link from the start
+
+    @property
+    def variability(self) -> float | None:
+        """Variance over squared mean of a task's time, if finite."""
+        if self.distribution == "pareto":
+            return 1 / (self.tail * (self.tail - 2)) if self.tail > 2 else None
+        return {"constant": 0.0, "exponential": 1.0, "shifted-exponential": (1 - self.shift) ** 2}[
+            self.distribution
+        ]
+
+    def sampler(self, rng: np.random.Generator) -> Callable[[], float]:
+        """A source of seconds for one operation, one draw for each task."""
+
+        def draws() -> list[float]:
+            if self.distribution == "pareto":
+                unit = (1 + rng.pareto(self.tail, 64)) * (1 - 1 / self.tail)
+            else:
+                fixed = {"constant": 1.0, "exponential": 0.0}.get(self.distribution, self.shift)
+                unit = fixed + (1 - fixed) * rng.standard_exponential(64)
+            return (unit / self.rate).tolist()
+
+        return chain.from_iterable(iter(draws, None)).__next__
+
+    def finish(self, start: float, work: float) -> float:
+        """When a task ends that begins at ``start`` and takes ``work`` seconds at full speed."""
+        for slowdown in self.slowdowns:
+            if slowdown.end <= start:
+                continue
+            if start + work <= slowdown.start:
+                break
+            if start < slowdown.start:
+                work -= slowdown.start - start
+                start = slowdown.start
+            if slowdown.speed:
+                if work <= (slowdown.end - start) * slowdown.speed:
+                    return start + work / slowdown.speed
+                work -= (slowdown.end - start) * slowdown.speed
+            start = slowdown.end
+        return start + work
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """Poisson at ``rate``, recorded ``times``, or a caller that keeps ``in_flight`` jobs going."""
+
+    jobs: int = 200
+    rate: float | None = None
+    times: tuple[float, ...] | None = None
+    in_flight: int | None = None
+
+    def draw(self, rng: np.random.Generator) -> list[float]:
+        """The arrival times that are known in advance."""
+        if self.times is not None:
+            return list(self.times[: self.jobs])
+        if self.rate is not None:
+            return np.cumsum(rng.exponential(1 / self.rate, self.jobs)).tolist()
+        return [0.0] * min(self.in_flight or 1, self.jobs)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Arguments of the scheduler and the planner."""
+
+    prefetch: int = 2
+    grace: float = GRACE
+    forgetting: float = 0.05
+    batch: int = 1
+    floor: float = 0.0
+    threshold: float = 0.25
+    margin: float | None = None  # Θ; without it, and with one code, all workers are used
+    estimate_arrivals: bool = False  # keep the Poisson rate from the scheduler
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that a study compares."""
+
+    policy: str = "adaptive"
+    redundancy: float = 1.0
+    purge: bool = True
+    reinforce: bool = True
+
+    def __post_init__(self) -> None:
+        if self.policy not in SIMULATED_POLICIES:
+            raise SettingError(
+                f"unknown policy {self.policy!r}; choose one of {', '.join(SIMULATED_POLICIES)}"
+            )
+        if not 1 <= self.redundancy <= MAX_REDUNDANCY:
+            raise SettingError(f"redundancy must be from 1 to {MAX_REDUNDANCY}, not {self.redundancy!r}")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """One run's world. With several codes, Algorithm 1 chooses among them as the run goes."""
+
+    machines: tuple[Machine, ...]
+    codes: tuple[Candidate, ...]
+    arrivals: Arrivals
+    tuning: Tuning = field(default_factory=Tuning)
+
+    def __call__(self, settings: Settings, rng: np.random.Generator) -> Cluster:
+        """As a scenario: the same cluster in every run, its codes given the redundancy."""
+        factor = settings.redundancy
+        codes = [
+            replace(c, tasks=c.needed * factor, encode_seconds=c.encode_seconds * factor) for c in self.codes
+        ]
+        return replace(self, codes=tuple(codes))
+
+
+Scenario = Callable[[Settings, np.random.Generator], Cluster]
+
+
+def whole(count: float) -> int:
+    """Round a number of tasks up, but not for a rounding error: 10 × 1.1 is 11."""
+    return math.ceil(count - 1e-9)

@@ -1,0 +1,50 @@
+"""The built-in scenarios."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpucc.scheduling import Candidate, WorkerView
+from gpucc.scheduling.model import bottlenecks, polydot_costs, service
+from gpucc.simulation.cluster import Arrivals, Cluster, Machine, Scenario, Settings, Slowdown, Tuning
+
+_RATE = 1e-3  # λ
+_MARGIN = 2  # Θ
+
+
+def paper(settings: Settings, rng: np.random.Generator) -> Cluster:
+    """The setting of the paper's delay figures: PolyDot(40, 1.25) at N = 100, on a random pool.
+
+    Valid workers are drawn until together they serve (1 + Θ)λ. A job counts as KΩ tasks, or as K if it is
+    purged.
+    """
+    code = polydot_costs(100, 40, 1.25, settings.redundancy, encode_rate=1e5, decode_rate=1e6)
+    work = code.cost * (code.needed if settings.purge else code.tasks)
+    machines: list[Machine] = []
+    while sum(machine.rate for machine in machines) < (1 + _MARGIN) * _RATE * work:
+        rate, link_rate = rng.uniform(0, 2500), rng.uniform(0, 1000)
+        if not bottlenecks(code, service(code, WorkerView(0, rate=rate, link_rate=link_rate))):
+            machines.append(Machine(rate, link_rate, "exponential", declared=True))
+    # The paper's fixed splits have no alarms, and queue tasks at the workers, where no link ever starves
+    # them.
+    bare = settings.policy != "adaptive" and not settings.reinforce
+    tuning = Tuning(prefetch=8, forgetting=0.01, grace=math.inf if bare else 0.0)
+    return Cluster(tuple(machines), (replace(code, label="PolyDot(40, 1.25)"),), Arrivals(200, _RATE), tuning)
+
+
+def _mixed(arrivals: Arrivals, hangs_at: float | None = None) -> Cluster:
+    """Workers of 8, 8, 4, 4, 2 and 1 GFLOP/s, and products of N = 1024 in 16 tiles."""
+    machines = [Machine(g * 1e9, distribution="shifted-exponential", shift=0.98) for g in (8, 8, 4, 4, 2, 1)]
+    if hangs_at is not None:
+        machines[0] = replace(machines[0], slowdowns=(Slowdown(hangs_at),))
+    return Cluster(tuple(machines), (Candidate("16 tiles", 16, 16, 2 * 1024**3 / 16),), arrivals)
+
+
+SCENARIOS: dict[str, Scenario] = {
+    "paper": paper,
+    "mixed": _mixed(Arrivals(in_flight=4)),
+    "hang": _mixed(Arrivals(in_flight=1), hangs_at=10.0),
+}

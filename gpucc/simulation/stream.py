@@ -1,0 +1,75 @@
+"""The master's side of a run: arrivals, the encoder, the decoder and in-order delivery."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucc.scheduling import Candidate, InOrder
+from gpucc.simulation.cluster import Arrivals
+
+
+class Outcome(NamedTuple):
+    """What one run measured."""
+
+    delays: list[float]  # from arrival to in-order delivery, in order, of the jobs that were decoded
+    failed: int  # jobs left with no worker
+    load: float  # operations computed over operations needed
+    utilisation: float  # share of the workers' time spent computing
+    seconds: float  # from the first arrival to the last delivery
+    tasks_per_worker: list[int]
+    codes: list[Candidate]  # by job
+
+
+class Stream:
+    """The encoder and the decoder each serve one job at a time, first come first served."""
+
+    def __init__(self, arrivals: Arrivals, rng: np.random.Generator) -> None:
+        self.arrived = arrivals.draw(rng)  # grows, if the caller waits for results
+        self.jobs = arrivals.jobs if arrivals.in_flight else len(self.arrived)
+        self.codes: list[Candidate] = []
+        self.undelivered = self.jobs
+        self._delays: list[float] = []
+        self._needed = 0.0
+        self._encoder = self._decoder = self._delivered = 0.0
+        self._order: InOrder[tuple[int, float]] = InOrder()
+
+    def encode(self, code: Candidate, now: float) -> float:
+        """Take in the next job, and return when its tasks are ready."""
+        self.codes.append(code)
+        self._encoder = max(self._encoder, now) + code.encode_seconds
+        return self._encoder
+
+    def decode(self, job: int, now: float, *, failed: bool = False) -> range:
+        """Decode and deliver a job. Returns the jobs that the caller submits in return, now in ``arrived``."""
+        if not failed:
+            self._decoder = max(self._decoder, now) + self.codes[job].decode_seconds
+        known = len(self.arrived)
+        for number, decoded in self._order.put(job, (job, math.inf if failed else self._decoder)):
+            self.undelivered -= 1
+            if decoded < math.inf:
+                self._delivered = max(self._delivered, decoded)
+                self._delays.append(self._delivered - self.arrived[number])
+                self._needed += self.codes[number].needed * self.codes[number].cost
+            if len(self.arrived) < self.jobs:
+                self.arrived.append(max(self._delivered, now))
+        return range(known, len(self.arrived))
+
+    def outcome(self, operations: float, busy: float, tasks_per_worker: list[int]) -> Outcome:
+        seconds = max(self._delivered - self.arrived[0], 0.0)
+        return Outcome(
+            self._delays,
+            self.jobs - len(self._delays),
+            operations / self._needed if self._needed else math.nan,
+            busy / (seconds * len(tasks_per_worker)) if seconds else math.nan,
+            seconds,
+            tasks_per_worker,
+            self.codes,
+        )
+
+    @property
+    def end(self) -> float:
+        """The time of the last delivery so far."""
+        return self._delivered
