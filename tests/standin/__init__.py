@@ -9,8 +9,8 @@ It has two devices. Each stream's work is deferred and run in a seeded order; th
 compiled for the CPU. Races between streams, use after free, wrong kernel arguments, implicit host
 conversion, cross-device access, device-wide synchronisation and busy waiting are violations.
 
-It does not model the hardware's speed, cuBLAS's rounding, flushed subnormals in CuPy's own kernels, the
-fragmentation of a pool, or waits hidden inside the driver.
+It does not model the hardware's speed, cuBLAS's rounding, the fragmentation of a pool, or waits hidden inside
+the driver.
 """
 
 import sys

@@ -88,10 +88,28 @@ def compute(name, function, *inputs, out=None):
     return out
 
 
+def flush(x):
+    """CuPy compiles with -ftz=true, so its float32 arithmetic takes subnormal numbers for zero."""
+    if not isinstance(x, np.ndarray | np.generic) or x.dtype.char not in "fF":
+        return x
+    x = np.array(x)
+    for part in (x.real, x.imag) if x.dtype.kind == "c" else (x,):
+        np.multiply(part, 0, out=part, where=np.abs(part) < np.finfo(np.float32).tiny)
+    return x
+
+
+def flushing(function):
+    return lambda *inputs: flush(function(*map(flush, inputs)))
+
+
 def assign(source, target):
+    converted = getattr(source, "dtype", target.dtype).char.lower() != target.dtype.char.lower()
+    source = flush(source) if converted else source
     if np.iscomplexobj(source) and target.dtype.kind not in "bc":
         source = source.real
     np.copyto(target, source, casting="unsafe")
+    if converted:
+        target[...] = flush(target)
 
 
 def copy_into(source, target):

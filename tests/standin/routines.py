@@ -12,6 +12,7 @@ from tests.standin.array import (
     assign,
     compute,
     copy_into,
+    flushing,
     hollow,
     launch,
     ndarray,
@@ -54,6 +55,10 @@ def on_device(a):
     return a
 
 
+def spread(function, shape, *inputs):
+    return np.broadcast_to(function(*inputs), shape)
+
+
 class ufunc:
     def __init__(self, name):
         self.name, self._numpy = name, getattr(np, name)
@@ -63,13 +68,14 @@ class ufunc:
         (out,) = args[self._numpy.nin :] or (out,)
         function = partial(self._numpy, casting=casting, dtype=dtype)
         if self._numpy.nout > 1:
-            return tuple(compute(self.name, lambda *x, i=i: function(*x)[i], *inputs) for i in range(2))
+            return tuple(
+                compute(self.name, flushing(lambda *x, i=i: function(*x)[i]), *inputs) for i in range(2)
+            )
         if out is not None:
             with np.errstate(all="ignore"):
                 function(*map(hollow, inputs), out=np.empty(on_device(out).shape, out.dtype))
-            launch(self.name, function, inputs, [out])
-            return out
-        return compute(self.name, function, *inputs)
+            function = partial(spread, function, out.shape)
+        return compute(self.name, flushing(function), *inputs, out=out)
 
 
 @routine
@@ -315,7 +321,7 @@ def flatnonzero(a):
 
 @routine
 def count_nonzero(a, axis=None):
-    return compute("count_nonzero", partial(np.count_nonzero, axis=axis), on_device(a))
+    return compute("count_nonzero", flushing(partial(np.count_nonzero, axis=axis)), on_device(a))
 
 
 @method
@@ -325,12 +331,16 @@ def take(a, indices, axis=None, out=None):
 
 @method
 def sum(a, axis=None, dtype=None, out=None, keepdims=False):
-    return compute("sum", partial(np.sum, axis=axis, dtype=dtype, keepdims=keepdims), on_device(a), out=out)
+    return compute(
+        "sum", flushing(partial(np.sum, axis=axis, dtype=dtype, keepdims=keepdims)), on_device(a), out=out
+    )
 
 
 def reduction(name):
     def reduce(a, axis=None, out=None, keepdims=False):
-        return compute(name, partial(getattr(np, name), axis=axis, keepdims=keepdims), on_device(a), out=out)
+        return compute(
+            name, flushing(partial(getattr(np, name), axis=axis, keepdims=keepdims)), on_device(a), out=out
+        )
 
     reduce.__name__ = name
     return method(reduce)
@@ -343,7 +353,9 @@ def nan_to_num(x, copy=True, nan=0.0, posinf=None, neginf=None):
 
 
 def norm(x, ord=None, axis=None, keepdims=False):
-    return compute("norm", partial(np.linalg.norm, ord=ord, axis=axis, keepdims=keepdims), on_device(x))
+    return compute(
+        "norm", flushing(partial(np.linalg.norm, ord=ord, axis=axis, keepdims=keepdims)), on_device(x)
+    )
 
 
 @routine

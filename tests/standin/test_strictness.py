@@ -253,3 +253,38 @@ def test_failed_device_raises_from_waits_and_hides_behind_done():
         assert not event.done
         with pytest.raises(cuda.runtime.CUDARuntimeError, match="IllegalAddress"):
             event.synchronize()
+
+
+def test_float32_arithmetic_flushes_subnormals_and_copies_keep_them():
+    with installed(0):
+        x = cupy.asarray(np.float32([1e-40]))
+        assert x.copy().get() > 0
+        assert (x * 2**20).get() == x.astype(float).get() == x.max().get() == 0
+
+
+def compiled_copy():
+    from gpucc.devices.cuda import launches, program
+
+    dtype = np.dtype(float)
+    module = cupy.RawModule(code=program.source(), name_expressions=program.instances(dtype))
+    x, y = cupy.ones((1, 2, 3)), cupy.empty((1, 2, 3))
+    kernel = module.get_function(program.instance("copy_window", dtype, vector=False))
+    return lambda *arguments: kernel((1,), (launches.THREADS,), arguments), x, launches._layout(x), y
+
+
+BAD_LAUNCHES = {
+    "an array of float32": lambda x, layout, y: (x.astype("f"), layout, y, layout),
+    "a NumPy array": lambda x, layout, y: (x.get(), layout, y, layout),
+    r"int \(integer": lambda x, layout, y: (x.data.ptr, layout, y, layout),
+    "takes 4 arguments": lambda x, layout, y: (x, layout, y),
+    "writes outside": lambda x, layout, y: (x, layout, y[:, :, 1:], layout),
+}
+
+
+@pytest.mark.parametrize("message", BAD_LAUNCHES)
+def test_kernel_arguments_are_checked_against_the_signature(message):
+    with pytest.raises(Violation, match=message), installed(0):
+        copy, x, layout, y = compiled_copy()
+        copy(x, layout, y, layout)
+        assert (y.get() == 1).all()
+        copy(*BAD_LAUNCHES[message](x, layout, y))
