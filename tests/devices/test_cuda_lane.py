@@ -1,7 +1,6 @@
 """Each operation of a CUDA lane and device, against NumPy."""
 
 import gc
-import importlib
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpucc.devices import CPU, Buffer, Scales, get_device
+from gpucc.devices.cuda import transfers
 from tests.standin import installed
 
 DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
@@ -28,6 +28,18 @@ LAYOUTS = {
     "one column": lambda xp, x, r, c: xp.broadcast_to(x[:2, :r, :1], (2, r, c)),
 }
 SHAPES = [(8, 16), (7, 5), (1, 9), (6, 1)]
+
+
+@pytest.fixture
+def cuda(gpu):
+    return get_device(gpu)
+
+
+@pytest.fixture
+def peer(cuda):
+    if cuda.xp.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("needs two GPUs")
+    return get_device("cuda:1")
 
 
 def random(shape, dtype="float64", seed=0):
@@ -58,9 +70,9 @@ def assert_close(found, expected, dtype, note=""):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_uploads_and_downloads_keep_every_layout_intact(gpu, shape):
-    lane = gpu.lane()
-    for name, host, buffer in views(gpu, "complex64", *shape):
+def test_uploads_and_downloads_keep_every_layout_intact(cuda, shape):
+    lane = cuda.lane()
+    for name, host, buffer in views(cuda, "complex64", *shape):
         assert lane.fetch(buffer) is buffer
         assert_array_equal(CPU.lane().fetch(buffer).array, host, name, strict=True)
         uploaded = lane.fetch(Buffer(host, CPU))
@@ -69,28 +81,28 @@ def test_uploads_and_downloads_keep_every_layout_intact(gpu, shape):
 
 
 @pytest.mark.parametrize("shape", [(9, 3, 4), (2, 20, 10), (1, 2, 150)])
-def test_transfers_longer_than_a_chunk_are_pieced_together(gpu, monkeypatch, shape):
-    monkeypatch.setattr(importlib.import_module("gpucc.devices.cuda.transfers"), "CHUNK_BYTES", 256)
+def test_transfers_longer_than_a_chunk_are_pieced_together(cuda, monkeypatch, shape):
+    monkeypatch.setattr(transfers, "CHUNK_BYTES", 256)
     host = random(shape)
     source = host.copy()
-    uploaded = gpu.lane().fetch(Buffer(source, CPU))
+    uploaded = cuda.lane().fetch(Buffer(source, CPU))
     source[...] = np.nan
-    assert_array_equal(gpu.download(uploaded), host)
+    assert_array_equal(cuda.download(uploaded), host)
 
 
-def test_peer_copies_keep_every_layout_intact(gpu, second_gpu):
-    lane = second_gpu.lane()
-    for name, host, buffer in views(gpu, "float32", 7, 5):
+def test_peer_copies_keep_every_layout_intact(cuda, peer):
+    lane = peer.lane()
+    for name, host, buffer in views(cuda, "float32", 7, 5):
         copied = lane.fetch(buffer)
         assert copied.array.device.id == 1
-        assert_array_equal(second_gpu.download(copied), host, name)
+        assert_array_equal(peer.download(copied), host, name)
 
 
 @DTYPES
-def test_norms_of_every_layout(gpu, dtype):
-    lane = gpu.lane()
+def test_norms_of_every_layout(cuda, dtype):
+    lane = cuda.lane()
     for shape, axis in itertools.product(SHAPES, (1, 2)):
-        for name, host, buffer in views(gpu, dtype, *shape):
+        for name, host, buffer in views(cuda, dtype, *shape):
             expected = np.linalg.norm(host.astype(complex), axis=axis)
             assert_allclose(
                 lane.norms(buffer, axis), expected, 10 * np.finfo(dtype).eps, err_msg=name, strict=True
@@ -98,21 +110,21 @@ def test_norms_of_every_layout(gpu, dtype):
 
 
 @pytest.mark.parametrize("length", [300, 40_001])
-def test_norms_of_lines_that_take_several_passes(gpu, length):
+def test_norms_of_lines_that_take_several_passes(cuda, length):
     x = random((2, 3, length))
     expected = np.linalg.norm(x, axis=2)
-    assert_allclose(gpu.lane().norms(send(gpu, x), 2), expected, 1e-13)
-    assert_allclose(gpu.lane().norms(send(gpu, x.mT.copy()), 1), expected, 1e-13)
+    assert_allclose(cuda.lane().norms(send(cuda, x), 2), expected, 1e-13)
+    assert_allclose(cuda.lane().norms(send(cuda, x.mT.copy()), 1), expected, 1e-13)
 
 
 @DTYPES
-def test_norms_survive_extreme_values_and_show_non_finite_ones(gpu, dtype):
+def test_norms_survive_extreme_values_and_show_non_finite_ones(cuda, dtype):
     limits = np.finfo(dtype)
     sizes = np.array([limits.smallest_subnormal, limits.tiny, 0, 1, limits.max / 8, np.inf, np.nan], float)
     x = np.zeros((1, 7, 200), dtype)
     x[0, :, 3], x[0, :, 190] = 3 * sizes, -4 * sizes
     for array, axis in ((x, 2), (x.mT.copy(), 1)):
-        (norms,) = gpu.lane().norms(send(gpu, array), axis)
+        (norms,) = cuda.lane().norms(send(cuda, array), axis)
         assert_allclose(norms[:5], 5 * sizes[:5], 4 * limits.eps)
         assert not np.isfinite(norms[5:]).any()
 
@@ -126,54 +138,54 @@ def encoded(x, scales, coefficients):
 
 
 @DTYPES
-def test_encode_of_every_layout(gpu, dtype):
-    lane = gpu.lane()
+def test_encode_of_every_layout(cuda, dtype):
+    lane = cuda.lane()
     for (rows, columns), grid in zip(SHAPES, [(5, 2, 4), (3, 3, 4), (1, 2, 2), (2, 4, 1)], strict=True):
         scales, coefficients = Scales(powers((2, rows), 1), powers((2, columns), 2)), random(grid)
-        for name, host, buffer in views(gpu, dtype, rows, columns):
+        for name, host, buffer in views(cuda, dtype, rows, columns):
             shards = lane.encode(buffer, scales, coefficients)
             assert all(s.array.flags.c_contiguous or s.array[0].flags.f_contiguous for s in shards)
-            found = np.stack([gpu.download(shard) for shard in shards])
+            found = np.stack([cuda.download(shard) for shard in shards])
             assert_close(found, encoded(host, scales, coefficients), dtype, name)
 
 
-def test_encode_of_many_points_and_blocks(gpu):
+def test_encode_of_many_points_and_blocks(cuda):
     x, coefficients = random((1, 33, 20)), random((37, 11, 5))
-    found = np.stack([gpu.download(s) for s in gpu.lane().encode(send(gpu, x), Scales(), coefficients)])
+    found = np.stack([cuda.download(s) for s in cuda.lane().encode(send(cuda, x), Scales(), coefficients)])
     assert_close(found, encoded(x, Scales(np.ones((1, 33)), np.ones((1, 20))), coefficients), "float64")
 
 
-def test_encode_ignores_lines_scaled_by_zero_and_blocks_without_a_coefficient(gpu):
+def test_encode_ignores_lines_scaled_by_zero_and_blocks_without_a_coefficient(cuda):
     x = np.ones((1, 4, 4))
     x[0, 0], x[0, :, 2:] = np.nan, np.inf
-    lane, scales = gpu.lane(), Scales(rows=np.array([[0.0, 1, 2, 4]]))
-    (shard,) = lane.encode(send(gpu, x), scales, np.array([[[1.0, 0.0]]]))
-    assert_array_equal(gpu.download(shard), [[[0, 0], [1, 1], [2, 2], [4, 4]]])
-    (shard,) = lane.encode(send(gpu, x), scales, np.zeros((1, 1, 2)))
-    assert_array_equal(gpu.download(shard), np.zeros((1, 4, 2)))
+    lane, scales = cuda.lane(), Scales(rows=np.array([[0.0, 1, 2, 4]]))
+    (shard,) = lane.encode(send(cuda, x), scales, np.array([[[1.0, 0.0]]]))
+    assert_array_equal(cuda.download(shard), [[[0, 0], [1, 1], [2, 2], [4, 4]]])
+    (shard,) = lane.encode(send(cuda, x), scales, np.zeros((1, 1, 2)))
+    assert_array_equal(cuda.download(shard), np.zeros((1, 4, 2)))
 
 
 @DTYPES
-def test_multiply_of_every_layout(gpu, dtype):
-    lane = gpu.lane()
+def test_multiply_of_every_layout(cuda, dtype):
+    lane = cuda.lane()
     for (m, k, n), batch in zip([(7, 5, 6), (7, 5, 6), (1, 4, 1), (5, 1, 3)], (2, 1, 2, 1), strict=True):
-        lefts, rights = list(views(gpu, dtype, m, k, 1)), list(views(gpu, dtype, k, n, 2))
+        lefts, rights = list(views(cuda, dtype, m, k, 1)), list(views(cuda, dtype, k, n, 2))
         for (left, a, x), (right, b, y) in zip(lefts, rights[m:] + rights[:m], strict=True):
-            product, wait = lane.multiply(*(Buffer(z.array[:batch], gpu, z.ready) for z in (x, y)))
+            product, wait = lane.multiply(*(Buffer(z.array[:batch], cuda, z.ready) for z in (x, y)))
             assert 0 < wait() < 60
             assert product.array.flags.c_contiguous
             assert_close(product.array.get(), a[:batch] @ b[:batch], dtype, f"{left} @ {right}")
 
 
 @pytest.mark.parametrize(("batch", "m", "n"), [(1, 5, 6), (3, 5, 6), (2, 1, 6), (2, 5, 1)])
-def test_lanes_multiply_into_windows_of_one_array_and_touch_nothing_else(gpu, batch, m, n):
+def test_lanes_multiply_into_windows_of_one_array_and_touch_nothing_else(cuda, batch, m, n):
     a, b = random((batch, m, 4)), random((batch, 4, n), seed=1)
     expected = np.full((batch, m + 2, 2 * n + 2), 7.0)
-    whole, waits = send(gpu, expected), []
+    whole, waits = send(cuda, expected), []
     for start in (1, 1 + n):
         rows, columns = slice(1, 1 + m), slice(start, start + n)
         window = whole.view(rows, columns)
-        product, wait = gpu.lane().multiply(send(gpu, a), send(gpu, b), window)
+        product, wait = cuda.lane().multiply(send(cuda, a), send(cuda, b), window)
         assert product is window
         waits.append(wait)
         expected[:, rows, columns] = a @ b
@@ -184,7 +196,7 @@ def test_lanes_multiply_into_windows_of_one_array_and_touch_nothing_else(gpu, ba
 
 @DTYPES
 @pytest.mark.parametrize(("h", "w", "m", "n"), [(4, 8, 20, 32), (3, 5, 10, 13)])
-def test_decode_writes_scaled_and_clipped_tiles_and_nothing_else(gpu, dtype, h, w, m, n):
+def test_decode_writes_scaled_and_clipped_tiles_and_nothing_else(cuda, dtype, h, w, m, n):
     results, tiles = random((7, 2, h, w), dtype), list(np.ndindex(5, 4))[1:]
     weights, scales = random((len(tiles), 7)), Scales(powers((2, m), 1), powers((2, n), 2))
     padded = np.zeros((2, 5 * h, 4 * w), np.result_type(dtype, float))
@@ -194,18 +206,18 @@ def test_decode_writes_scaled_and_clipped_tiles_and_nothing_else(gpu, dtype, h, 
     expected[:, :m, :n] = padded[:, :m, :n] * scales.rows[:, :, None] * scales.columns[:, None, :]
     expected[:, :h, :w] = 7
 
-    whole, lane = send(gpu, np.full(expected.shape, 7, dtype)), gpu.lane()
+    whole, lane = send(cuda, np.full(expected.shape, 7, dtype)), cuda.lane()
     out = whole.view(slice(m), slice(n))
-    lane.decode([send(gpu, result) for result in results], weights, tiles, scales, out)
+    lane.decode([send(cuda, result) for result in results], weights, tiles, scales, out)
     lane.wait(out)
     assert_close(whole.array.get(), expected, dtype)
 
 
 @DTYPES
-def test_copy_from_every_layout_into_a_window(gpu, dtype):
-    lane = gpu.lane()
-    for name, host, buffer in views(gpu, dtype, 8, 16):
-        whole = send(gpu, np.zeros((2, 9, 20), dtype))
+def test_copy_from_every_layout_into_a_window(cuda, dtype):
+    lane = cuda.lane()
+    for name, host, buffer in views(cuda, dtype, 8, 16):
+        whole = send(cuda, np.zeros((2, 9, 20), dtype))
         out = whole.view(slice(1, None), slice(4, None))
         lane.copy(buffer, out)
         lane.wait(out)
@@ -223,48 +235,48 @@ def chain(lanes, x):
     return out
 
 
-def test_threads_share_lanes_and_drop_their_buffers_at_once(gpu):
-    lanes = [gpu.lane() for _ in range(4)]
+def test_threads_share_lanes_and_drop_their_buffers_at_once(cuda):
+    lanes = [cuda.lane() for _ in range(4)]
     inputs = random((24, 1, 6, 6))
     with ThreadPoolExecutor(4) as pool:
         outputs = list(pool.map(lambda x: chain(lanes, x), inputs))
-    assert_close(np.stack([gpu.download(out) for out in outputs]), 4 * inputs @ inputs, "float64")
+    assert_close(np.stack([cuda.download(out) for out in outputs]), 4 * inputs @ inputs, "float64")
 
 
-def test_lanes_of_one_gpu_work_while_another_is_current(gpu, second_gpu):
+def test_lanes_of_one_gpu_work_while_another_is_current(cuda, peer):
     x = random((1, 6, 6))
-    for current, there, last in itertools.product((gpu, second_gpu), repeat=3):
+    for current, there, last in itertools.product((cuda, peer), repeat=3):
         with current.activate():
             out = chain([there.lane(), there.lane(), there.lane(), last.lane()], x)
             assert_close(last.download(out), 4 * x @ x, "float64")
-            assert f"cuda:{gpu.xp.cuda.Device().id}" == current.name
+            assert f"cuda:{cuda.xp.cuda.Device().id}" == current.name
 
 
 @pytest.mark.parametrize("kind", ["null", "ptds", "non_blocking"])
-def test_another_thread_continues_the_callers_stream(gpu, kind):
-    xp, host = gpu.xp, random((1, 64, 64))
+def test_another_thread_continues_the_callers_stream(cuda, kind):
+    xp, host = cuda.xp, random((1, 64, 64))
 
     def work(captured, x):
         with captured:
-            return gpu.lane().norms(gpu.adopt(x), 2), x + 1
+            return cuda.lane().norms(cuda.adopt(x), 2), x + 1
 
     with xp.cuda.Stream(**{kind: True}), ThreadPoolExecutor(1) as pool:
         x = xp.asarray(host) * 2
-        norms, y = pool.submit(work, gpu.capture(), x).result()
+        norms, y = pool.submit(work, cuda.capture(), x).result()
         assert_allclose(norms, np.linalg.norm(2 * host, axis=2))
         assert_array_equal(y.get(), 2 * host + 1)
 
 
-def test_a_stream_chosen_with_use_stays_current(gpu):
-    stream = gpu.xp.cuda.Stream(non_blocking=True).use()
+def test_a_stream_chosen_with_use_stays_current(cuda):
+    stream = cuda.xp.cuda.Stream(non_blocking=True).use()
     try:
-        gpu.lane().norms(send(gpu, random((1, 2, 2))), 2)
-        assert gpu.xp.cuda.get_current_stream() == stream
-        with gpu.capture():
+        cuda.lane().norms(send(cuda, random((1, 2, 2))), 2)
+        assert cuda.xp.cuda.get_current_stream() == stream
+        with cuda.capture():
             pass
-        assert gpu.xp.cuda.get_current_stream() == stream
+        assert cuda.xp.cuda.get_current_stream() == stream
     finally:
-        gpu.xp.cuda.Stream.null.use()
+        cuda.xp.cuda.Stream.null.use()
 
 
 def test_available_memory_counts_cached_blocks_and_obeys_the_pools_limit():
