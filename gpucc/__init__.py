@@ -1,1 +1,46 @@
-"""Coded matrix multiplication on workers that differ in speed, stall or die."""
+"""Coded matrix multiplication on workers that differ in speed, stall or die.
+
+The names listed here are the public interface. Everything in the subpackages is private.
+"""
+
+from gpucc._version import __version__
+from gpucc.codes import Entangled, MatDot, PolyDot, Polynomial, Systematic, Uncoded
+from gpucc.errors import (
+    AccuracyError,
+    CapacityError,
+    DeviceError,
+    GpuccError,
+    JobTimeoutError,
+    SettingError,
+    WorkersLostError,
+)
+from gpucc.frontend import Engine, Job, matmul, use_engine
+from gpucc.scheduling import optimal_split
+from gpucc.workers.dask import dask_workers
+from gpucc.workers.local import Worker
+from gpucc.workers.simulated import SimulatedWorker
+
+__all__ = [
+    "AccuracyError",
+    "CapacityError",
+    "DeviceError",
+    "Engine",
+    "Entangled",
+    "GpuccError",
+    "Job",
+    "JobTimeoutError",
+    "MatDot",
+    "PolyDot",
+    "Polynomial",
+    "SettingError",
+    "SimulatedWorker",
+    "Systematic",
+    "Uncoded",
+    "Worker",
+    "WorkersLostError",
+    "__version__",
+    "dask_workers",
+    "matmul",
+    "optimal_split",
+    "use_engine",
+]

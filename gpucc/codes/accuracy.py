@@ -15,7 +15,7 @@ from gpucc.codes.cache import decoding_for
 from gpucc.codes.scheme import Decoding, Scheme
 
 DOUBLE_ROUNDOFF = 2.0**-53
-MAX_AMPLIFICATION = 100.0
+MAX_AMPLIFICATION = 100.0  # in float64; it leaves a margin of 5 below the promise
 
 # The largest error of a block product and its encoding, in units of roundoff. It is about 1 for Gaussian
 # blocks and 5 to 15 for Gram matrices and positive data. Runs of equal entries round the same way at every
@@ -36,6 +36,12 @@ def tolerance(dtype: np.dtype[Any], k: int) -> float:
 def product_error(roundoff: float, k: int) -> float:
     """The estimated error of one plain product. Decoding multiplies it by the amplification."""
     return _PRODUCT_ERROR * roundoff * _growth(k)
+
+
+def amplification_limit(roundoff: float, dtype: np.dtype[Any]) -> float:
+    """The most that decoding may amplify products of this roundoff, for a result in ``dtype``."""
+    limit = tolerance(dtype, 1) / product_error(roundoff, 1)
+    return min(limit, MAX_AMPLIFICATION) if dtype.char in "dD" else limit
 
 
 def _ideal(scheme: Scheme) -> Decoding:
@@ -86,6 +92,6 @@ def worst_case_error(scheme: Scheme, decoding: Decoding, k: int) -> float:
 def provable_tolerance(scheme: Scheme, k: int) -> float:
     """A worst-case bound that a job can always meet, at the price of a few further tasks if need be."""
     if scheme.systematic:
-        # One parity restores one tile with a gain of about 8K.
-        return 32 * scheme.threshold * _roundings(scheme, 2 * scheme.threshold, k)
+        # The same for every grid, since plain tiles meet it. One parity has a gain of about 8K.
+        return 512 * (k + 128) * DOUBLE_ROUNDOFF
     return 4 * worst_case_error(scheme, _ideal(scheme), k)

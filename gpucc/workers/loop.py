@@ -15,7 +15,8 @@ from gpucc.workers.base import Executor, Outcome, Work
 
 
 class Assignment(Protocol):
-    purged: bool
+    def claim(self) -> bool:
+        """True for the first caller alone: the worker that starts the task, or the engine that purges it."""
 
     def prepare(self, executor: Executor, began: float) -> Work:
         """Encode the task's operands, unless that is done."""
@@ -25,10 +26,10 @@ T = TypeVar("T", bound=Assignment)
 
 
 class Listener(NamedTuple, Generic[T]):
-    """Where a loop reports. Each task ends in one call of ``done`` or ``dropped``, unless the worker fails."""
+    """Where a loop reports. Each claimed task ends in ``done`` or ``dropped``, unless the worker fails."""
 
     done: Callable[[T, Outcome], None]
-    dropped: Callable[[T, Exception | None], None]  # purged, or its job is at fault
+    dropped: Callable[[T, Exception], None]  # its job is at fault
     failed: Callable[[Exception], None]
 
 
@@ -68,10 +69,7 @@ class WorkerLoop(Generic[T]):
                 self._inbox.get()
 
     def _start(self, task: T | None) -> None:
-        if task is None:
-            return
-        if task.purged:
-            self._listener.dropped(task, None)
+        if task is None or not task.claim():
             return
         try:
             work = task.prepare(self._executor, time.perf_counter())

@@ -1,0 +1,3 @@
+from gpucc.cli import main
+
+main()

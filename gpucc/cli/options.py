@@ -1,0 +1,56 @@
+"""Option values and output that several commands share."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from typing import Any, Literal
+
+from gpucc.codes import Code, Entangled, MatDot, PolyDot, Polynomial, Systematic, Uncoded
+from gpucc.errors import SettingError
+
+JSON_VERSION = 1
+
+_FAMILIES: dict[str, Any] = {
+    family.__name__.lower(): family
+    for family in (PolyDot, MatDot, Polynomial, Entangled, Systematic, Uncoded)
+}
+
+
+def parse_code(text: str) -> Code | Literal["auto"]:
+    """``auto``, or a family and its numbers: ``polydot:2,3``, ``matdot:4``, ``systematic:2x8``."""
+    if text == "auto":
+        return "auto"
+    match = re.fullmatch(r"([a-z]+):(?:(\d+),)?(\d+)(?:x(\d+))?", text.lower().replace(" ", ""))
+    if match and (family := _FAMILIES.get(match[1])) and bool(match[2]) == (family in (PolyDot, Entangled)):
+        t = (int(match[3]), int(match[4])) if match[4] else int(match[3])
+        return family(int(match[2]), t) if match[2] else family(t)
+    raise SettingError(
+        f"--code {text!r} is not a code; use auto, polydot:S,T, entangled:S,T, matdot:S, polynomial:T, "
+        "systematic:T or uncoded:T, where T may be ROWSxCOLUMNS"
+    )
+
+
+def parse_redundancy(text: str) -> float | Literal["auto"]:
+    if text == "auto":
+        return "auto"
+    try:
+        return float(text)
+    except ValueError:
+        raise SettingError(
+            f"--redundancy {text!r} is not a number; use auto, or a ratio such as 1.25"
+        ) from None
+
+
+def print_json(figures: dict[str, Any]) -> None:
+    """Print strict JSON: it has no NaN or infinity, so those become null."""
+    print(json.dumps(_finite({"version": JSON_VERSION, **figures}), indent=2))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

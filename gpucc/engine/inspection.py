@@ -1,0 +1,155 @@
+"""Checking a decoded product against its operands, and finding the results at fault.
+
+Errors are entrywise, relative to ``‖row of A‖·‖column of B‖``. Special lines are left out, since they are
+multiplied directly afterwards.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucc.codes import Point
+from gpucc.devices import Array, Device
+from gpucc.engine.product import Product, Result
+
+Indices = NDArray[np.intp]
+
+_SAMPLED_LINES = 24
+_SAMPLED_ITEMS = 4
+_SUSPECT_ROWS = 8
+_COLUMN_CHUNK_BYTES = 32 << 20
+
+_rng = np.random.default_rng()
+
+
+class Entry(NamedTuple):
+    """An entry of C, and its measured error."""
+
+    error: float = 0.0
+    item: int = 0
+    row: int = 0
+    column: int = 0
+
+
+def _host(device: Device, array: Array) -> NDArray[Any]:
+    return device.download(device.adopt(array.reshape(1, 1, -1))).reshape(array.shape)
+
+
+def _sample(size: int, count: int) -> Indices:
+    return np.arange(size) if size <= count else _rng.integers(size, size=count)
+
+
+class Inspector:
+    """Looks at one assembled ``c``. The heavy work stays on the product's device."""
+
+    def __init__(self, product: Product, c: Array) -> None:
+        self._product = product
+        self._device = product.right.buffer.device
+        self._a, self._b, self._c = product.left.buffer.array, product.right.buffer.array, c
+        self._rows, self._columns = product.left.lines, product.right.lines
+        self._double = np.promote_types(c.dtype, np.float64)
+
+    def spot_check(self) -> Entry:
+        """The worst of a small random sample of entries, recomputed in double precision."""
+        batch, m, _, n = self._product.shape
+        count = _SAMPLED_LINES if batch == 1 else _SAMPLED_LINES // 2
+        return self._worst(_sample(batch, _SAMPLED_ITEMS), _sample(m, count), _sample(n, count))
+
+    def project(self, estimate: float) -> Entry:
+        """Freivalds' check: compare ``C·x`` with ``A·(B·x)``, then recompute the rows that differ most.
+
+        With x random in B's equilibrated units and of unit norm, rounding moves a row's residual by less
+        than ``estimate``, and one entry's error e moves it by about ``e / √n``.
+        """
+        xp, rows, columns = self._device.xp, self._rows, self._columns
+        draw = _rng.uniform(1, 2, columns.down.shape) * _rng.choice([-1.0, 1.0], columns.down.shape)
+        draw /= np.linalg.norm(draw, axis=1, keepdims=True)
+        # A zero column should give zeros; weigh it like the smallest other one.
+        heaviest = columns.down.max(axis=1, keepdims=True)
+        weights = np.where(columns.norms == 0, np.where(heaviest > 0, heaviest, 1.0), columns.down)
+        with self._device.activate(), np.errstate(all="ignore"):
+            b, c = self._b, self._c
+            if columns.special.any():
+                skipped = xp.asarray(columns.special[:, None, :])
+                b, c = xp.where(skipped, 0, b), xp.where(skipped, 0, c)
+            x = xp.asarray((draw * weights)[:, :, None].astype(c.dtype))
+            residuals = _host(self._device, abs(xp.matmul(c, x) - xp.matmul(self._a, xp.matmul(b, x))))
+            scores = _relative(residuals[:, :, 0], rows.norms, rows.special)
+        suspects = np.flatnonzero(scores > 2 * estimate)
+        suspects = suspects[np.argsort(scores.flat[suspects])[-_SUSPECT_ROWS:]]
+        items, lines = np.unravel_index(suspects, scores.shape)
+        _, _, k, n = self._product.shape
+        step = max(1, _COLUMN_CHUNK_BYTES // (k * self._double.itemsize))
+        return max(
+            (
+                self._worst(np.array([item]), lines[items == item], np.arange(at, min(at + step, n)))
+                for item in np.unique(items)
+                for at in range(0, n, step)
+            ),
+            default=Entry(),
+        )
+
+    def culprits(self, entry: Entry, results: Mapping[Point, Result], roundoff: float) -> set[int]:
+        """The workers whose results, where they feed ``entry``, are off by more than rounding can explain."""
+        scheme, (_, m, k, n) = self._product.scheme, self._product.shape
+        height, width, depth = -(-m // scheme.rows), -(-n // scheme.columns), -(-k // scheme.inner)
+        row, column = entry.row % height, entry.column % width
+        rows, columns = np.arange(row, m, height), np.arange(column, n, width)
+        row_scales, column_scales = self._rows.down[entry.item, rows], self._columns.down[entry.item, columns]
+
+        def blocks(lines: Array, scales: NDArray[np.float64], count: int) -> NDArray[Any]:
+            padded = np.zeros((count, depth * scheme.inner), self._double)
+            padded[: len(scales), :k] = np.where(scales[:, None] > 0, _host(self._device, lines), 0)
+            padded[: len(scales)] *= scales[:, None]
+            return padded.reshape(count * scheme.inner, depth)
+
+        with self._device.activate():
+            a = blocks(self._a[entry.item, row::height], row_scales, scheme.rows)
+            b = blocks(self._b[entry.item, :, column::width].T, column_scales, scheme.columns)
+        steps = depth + scheme.inner * (scheme.rows + scheme.columns) + 8
+        found = set()
+        for point, result in results.items():
+            scale = 1.0
+            if tile := scheme.tile(point):
+                if tile[0] >= len(rows) or tile[1] >= len(columns):
+                    continue
+                at_row, at_column = (entry.item, rows[tile[0]]), (entry.item, columns[tile[1]])
+                if self._rows.special[at_row] or self._columns.special[at_column]:
+                    continue
+                scale = row_scales[tile[0]] * column_scales[tile[1]] or 1.0
+            alpha, beta = scheme.coefficients([point])
+            of_a, of_b = alpha[0].ravel(), beta[0].T.ravel()
+            slack = 2 * steps * roundoff * float((abs(of_a) @ abs(a)) @ (abs(of_b) @ abs(b)))
+            source = result.buffer
+            with source.device.activate():
+                value = _host(source.device, source.array[entry.item, row, column : column + 1].copy())
+            if not abs(complex(value[0]) * scale - (of_a @ a) @ (of_b @ b)) <= slack:
+                found.add(result.worker)
+        return found
+
+    def _worst(self, items: Indices, rows: Indices, columns: Indices) -> Entry:
+        xp = self._device.xp
+        by_row, by_column = (items[:, None], rows), (items[:, None], columns)
+        with self._device.activate(), np.errstate(all="ignore"):
+            i, r, c = xp.asarray(items[:, None]), xp.asarray(rows), xp.asarray(columns)
+            a = self._a[i, r].astype(self._double, copy=False)
+            b = self._b.transpose(0, 2, 1)[i, c].astype(self._double, copy=False)
+            exact = xp.matmul(a, b.transpose(0, 2, 1))
+            errors = _relative(
+                _host(self._device, abs(self._c[i[:, :, None], r[:, None], c] - exact)),
+                self._rows.norms[by_row][:, :, None] * self._columns.norms[by_column][:, None, :],
+                self._rows.special[by_row][:, :, None] | self._columns.special[by_column][:, None, :],
+            )
+        item, row, column = np.unravel_index(errors.argmax(), errors.shape)
+        return Entry(float(errors[item, row, column]), int(items[item]), int(rows[row]), int(columns[column]))
+
+
+def _relative(errors: NDArray[Any], norms: NDArray[np.float64], skipped: NDArray[np.bool_]) -> NDArray[Any]:
+    """``errors / norms``, where 0/0 is fine and NaN is as bad as can be."""
+    ratios = np.where(skipped | (errors == 0), 0.0, errors / norms)
+    return np.where(np.isnan(ratios), math.inf, ratios)

@@ -1,0 +1,128 @@
+"""One side of a coded product: its scales, and its shards, encoded on demand and in batches."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
+from gpucc.codes import Point, Scheme
+from gpucc.devices import Buffer, Lane, Scales
+from gpucc.engine.scaling import Lines, equilibrate
+from gpucc.workers.base import Shard
+
+_SMALL_BATCH_BYTES = 4 << 20
+_LONGEST_BATCH = 64
+_ALL = slice(None)
+
+
+def block(index: int, count: int, size: int) -> slice:
+    """Block ``index`` of ``size`` lines cut in ``count``. It is empty if it holds padding alone."""
+    step = -(-size // count)
+    return slice(min(index * step, size), min((index + 1) * step, size))
+
+
+def batch_length(blocks: int, shard_bytes: int) -> int:
+    """How many points to encode for each read of an operand: about its own size in shards."""
+    return min(_LONGEST_BATCH, max(2, blocks, _SMALL_BATCH_BYTES // shard_bytes))
+
+
+@lru_cache(maxsize=64)
+def twins(scheme: Scheme, count: int) -> dict[Point, Point]:
+    """For a job's points, the first point with the same shard of B; empty unless few shards are distinct.
+
+    PolyDot's β depends on x only through ``T_t(x)``, which takes each value t times if t divides ``count``.
+    """
+    if scheme.systematic:
+        return {}
+    points = scheme.points(count)
+    first: dict[bytes, Point] = {}
+    betas = scheme.coefficients(points)[1] + 0.0
+    found = {p: first.setdefault(beta.tobytes(), p) for p, beta in zip(points, betas, strict=True)}
+    return found if len(first) <= min(count // 2, 2.5 * scheme.inner * scheme.columns) else {}
+
+
+class Operand:
+    """A on the left or, given that as ``partner``, B on the right. Any thread may ask for shards."""
+
+    def __init__(
+        self, buffer: Buffer, scheme: Scheme, scan: Lane, encode: Lane, partner: Operand | None = None
+    ) -> None:
+        self.buffer = buffer
+        self.resident = False  # whether coded shards outlive their task
+        self._scheme = scheme
+        self._scan, self._encode = scan, encode
+        self._partner = partner
+        self._lock = threading.RLock()
+        self._lines: Lines | None = None
+        self._twins: dict[Point, Point] = {}
+        self._upcoming: dict[Point, None] = {}
+        self._encoded: dict[Point, Buffer] = {}
+        self._kept: dict[Point, Shard] = {}
+        self._blocks: dict[int, Shard] = {}
+
+    @property
+    def lines(self) -> Lines:
+        """The operand is scanned on first use, which a healthy systematic job never comes to."""
+        with self._lock:
+            if self._lines is None:
+                partner = self._partner.lines if self._partner else None
+                norms = self._scan.norms(self.buffer, 1 if partner else 2)
+                self._lines = equilibrate(norms, self.buffer.array.dtype, partner)
+            return self._lines
+
+    def expect(self, points: Sequence[Point], same: dict[Point, Point] | None = None) -> None:
+        """Name the points to encode ahead of need, in order, and those that share a shard."""
+        with self._lock:
+            self._twins = same or {}
+            coded = (p for p in points if self._scheme.tile(p) is None)
+            self._upcoming = dict.fromkeys(self._twins.get(p, p) for p in coded)
+
+    def shard(self, point: Point) -> Shard:
+        if tile := self._scheme.tile(point):
+            return self._block(tile[1] if self._partner else tile[0])
+        if self.resident:
+            # Only the workers hold it. One that lacks it has it encoded again.
+            return self._kept.setdefault(point, Shard(partial(self._take, point), shared=True))
+        if point in self._twins:
+            with self._lock:
+                if (twin := self._twins[point]) not in self._kept:
+                    self._kept[twin] = _holding(self._take(twin), shared=True)
+                return self._kept[twin]
+        return _holding(self._take(point), shared=False)
+
+    def drop_shards(self) -> None:
+        self._upcoming, self._encoded, self._kept, self._blocks = {}, {}, {}, {}
+
+    def _block(self, index: int) -> Shard:
+        if (shard := self._blocks.get(index)) is None:
+            size = self.buffer.array.shape[2 if self._partner else 1]
+            lines = block(index, self._scheme.columns if self._partner else self._scheme.rows, size)
+            if lines.start == size:  # workers get no empty matrices; this tile's result is ignored
+                lines = slice(0, 1)
+            view = self.buffer.view(_ALL, lines) if self._partner else self.buffer.view(lines, _ALL)
+            shard = self._blocks.setdefault(index, _holding(view, shared=True))
+        return shard
+
+    def _take(self, point: Point) -> Buffer:
+        if (ready := self._encoded.pop(point, None)) is not None:
+            return ready
+        with self._lock:
+            if (ready := self._encoded.pop(point, None)) is not None:
+                return ready
+            scheme, array = self._scheme, self.buffer.array
+            blocks = scheme.inner * (scheme.columns if self._partner else scheme.rows)
+            length = batch_length(blocks, max(1, array.nbytes // blocks))
+            self._upcoming.pop(point, None)
+            points = [point, *(p for p, _ in zip(self._upcoming, range(length - 1), strict=False))]
+            alpha, beta = scheme.coefficients(points)
+            scales = Scales(None, self.lines.down) if self._partner else Scales(self.lines.down, None)
+            first, *rest = self._encode.encode(self.buffer, scales, beta if self._partner else alpha)
+            for later, buffer in zip(points[1:], rest, strict=True):
+                self._upcoming.pop(later, None)
+                self._encoded[later] = buffer
+            return first
+
+
+def _holding(buffer: Buffer, *, shared: bool) -> Shard:
+    return Shard(lambda: buffer, shared=shared)

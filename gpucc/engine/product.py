@@ -1,0 +1,142 @@
+"""A coded product in flight, and its tasks. Once submitted, only the control thread changes it."""
+
+from __future__ import annotations
+
+import threading
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+from gpucc.codes import Point, Scheme
+from gpucc.devices import Buffer
+from gpucc.engine.binding import Binder
+from gpucc.engine.operand import Operand, block
+from gpucc.engine.plan import Shape, task_cost
+from gpucc.engine.reports import TaskRecord
+from gpucc.workers.base import Executor, Work
+
+
+class Result(NamedTuple):
+    buffer: Buffer
+    worker: int
+    in_place: bool  # written straight into C
+    record: TaskRecord | None
+
+
+class Harvest(NamedTuple):
+    """The state of a product when it may be decodable, for the caller's thread to read at leisure."""
+
+    results: dict[Point, Result]
+    writers: bool  # whether an unfinished task may yet write into the product's C
+    finished: tuple[int, ...]  # by worker
+    issued: int
+    reinforcing: int
+
+
+class Product:
+    def __init__(
+        self,
+        scheme: Scheme,
+        left: Operand,
+        right: Operand,
+        points: Sequence[Point],
+        out: Buffer | None,
+        homes: Mapping[int, Sequence[Point]] | None = None,
+    ) -> None:
+        self.scheme, self.left, self.right = scheme, left, right
+        self.shape = Shape.of(left.buffer.array, right.buffer.array)
+        self.dtype = right.buffer.array.dtype
+        self.cost = task_cost(scheme, self.shape, self.dtype)
+        self.binder = Binder(scheme, points, homes)
+        self.mailbox: SimpleQueue[Any] = SimpleQueue()  # harvests and errors
+        self.results: dict[Point, Result] = {}
+        self.running: dict[int, Task] = {}
+        self.finished: Counter[int] = Counter()
+        self.issued = 0
+        self.reinforcing = 0
+        self.closed = False
+        self._out = out
+        self._writers: set[Point] = set()
+        self._written: set[Point] = set()
+
+    def window(self, point: Point, executor: Executor) -> Buffer | None:
+        """The tile of C for a task to write. Each is given out once, so two tasks never share one."""
+        out, tile = self._out, self.scheme.tile(point)
+        if out is None or tile is None or executor.device is not out.device or point in self._written:
+            return None
+        view = tile_of(out, self.scheme, tile)
+        if not view.array.size:
+            return None
+        self._writers.add(point)
+        self._written.add(point)
+        return view
+
+    def release(self, task: Task, *, started: bool) -> None:
+        """The task has certainly stopped writing, or never began."""
+        if task.out is not None:
+            self._writers.discard(task.point)
+            if not started:
+                self._written.discard(task.point)
+
+    def harvest(self, workers: int) -> Harvest:
+        self._out = None  # C is the caller's from here on
+        finished = tuple(self.finished[worker] for worker in range(workers))
+        return Harvest(dict(self.results), bool(self._writers), finished, self.issued, self.reinforcing)
+
+    def close(self) -> None:
+        self.closed = True
+        self._out = None
+        self.results = {}
+
+
+def tile_of(c: Buffer, scheme: Scheme, tile: tuple[int, int]) -> Buffer:
+    _, m, n = c.array.shape
+    return c.view(block(tile[0], scheme.rows, m), block(tile[1], scheme.columns, n))
+
+
+class Task:
+    """One block product on its way through a worker."""
+
+    __slots__ = (
+        "_claim",
+        "began",
+        "expected",
+        "job",
+        "number",
+        "out",
+        "point",
+        "product",
+        "reinforcing",
+        "worker",
+    )
+
+    def __init__(
+        self, number: int, job: int, worker: int, product: Product, point: Point, reinforcing: bool
+    ) -> None:
+        self.number, self.job, self.worker = number, job, worker
+        self.product: Product | None = product  # None once the task is written off
+        self.point = point
+        self.reinforcing = reinforcing
+        self.out: Buffer | None = None
+        self.began: float | None = None
+        self.expected: tuple[int, ...] = ()  # the result's shape
+        self._claim = threading.Lock()
+
+    def claim(self) -> bool:
+        return self._claim.acquire(blocking=False)
+
+    def prepare(self, executor: Executor, began: float) -> Work:
+        self.began = began
+        product, out = self.product, self.out
+        if product is None:
+            raise RuntimeError("the task was written off")
+        scheme, (batch, m, _, n) = product.scheme, product.shape
+        if tile := scheme.tile(self.point):
+            rows, columns = block(tile[0], scheme.rows, m), block(tile[1], scheme.columns, n)
+            self.expected = batch, max(1, rows.stop - rows.start), max(1, columns.stop - columns.start)
+        else:
+            self.expected = batch, -(-m // scheme.rows), -(-n // scheme.columns)
+        flops = 2.0 * batch * self.expected[1] * self.expected[2] * -(-product.shape.k // scheme.inner)
+        a, b = product.left.shard(self.point), product.right.shard(self.point)
+        return Work(a, b, out, flops * (4 if product.dtype.kind == "c" else 1), began)

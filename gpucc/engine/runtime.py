@@ -1,0 +1,231 @@
+"""The engine's blocking core: floating-point products of stacks of matrices."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpucc.checks import number
+from gpucc.codes import Systematic, accuracy
+from gpucc.devices import CPU, Array, Device, device_of
+from gpucc.engine import memory
+from gpucc.engine.crew import Crew
+from gpucc.engine.launch import launch, load, working_type
+from gpucc.engine.pinned import Pinned
+from gpucc.engine.plan import Plan, Shape, task_cost, task_count, whole_cost
+from gpucc.engine.planning import Choice, Planner
+from gpucc.engine.reports import Report, Stats, TaskRecord
+from gpucc.engine.settings import checked_settings, checked_workers
+from gpucc.engine.ticket import Ticket
+from gpucc.errors import CapacityError, JobTimeoutError
+from gpucc.scheduling import Scheduler
+
+# Below these operation counts, handing a product out takes longer than doing it. The last two are estimates
+# from bus and GEMM rates, not measurements.
+_WORTH_A_WORKER = 4e6
+_WORTH_A_GPU = 2e9
+_WORTH_ANOTHER_GPU = 2e11
+_FLOPS_PER_BYTE_MOVED = 16  # a product that does fewer is done before its operands have crossed the bus
+
+_CLOSING_PATIENCE = 2.0
+
+
+class Runtime:
+    """Any thread may call it, and several at once."""
+
+    check_fits = staticmethod(memory.check_fits)
+
+    def __init__(
+        self,
+        workers: Any = None,
+        *,
+        code: Any = "auto",
+        redundancy: Any = "auto",
+        policy: str = "adaptive",
+        purge: bool = True,
+        reinforce: bool = True,
+        arrival_rate: float | None = None,
+        verify: bool = False,
+        memory_limit: int | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        self._settings = checked_settings(code, redundancy, policy, reinforce, verify, memory_limit, timeout)
+        rate = None if arrival_rate is None else number("arrival_rate", arrival_rate)
+        scheduler = Scheduler(policy, purge=bool(purge), reinforce=bool(reinforce), arrival_rate=rate)
+        self._crew = Crew(checked_workers(workers), scheduler)
+        self._planner = Planner(self._settings, self._crew)
+        self._budget = memory.Budget(self._settings.memory_limit)
+        self._always_coded = self._settings.code is not None or self._settings.verify
+        self.always_direct = not self._always_coded and self._crew.plain and self._crew.devices == [CPU]
+
+    @property
+    def concurrency(self) -> int:
+        """How many jobs at once keep the workers busy."""
+        threshold = self._settings.code.threshold if self._settings.code else 8
+        return min(64, 4 + 4 * self._crew.size // threshold)
+
+    @property
+    def trace(self) -> list[TaskRecord] | None:
+        """Set it to a list to have every task recorded there."""
+        return self._crew.trace
+
+    @trace.setter
+    def trace(self, records: list[TaskRecord] | None) -> None:
+        self._crew.control().trace = records
+
+    def ticket(self, streamed: bool = False, *, open_loop: bool = False) -> Ticket:
+        return Ticket(self._settings.timeout, self._crew.size, streamed=streamed, open_loop=open_loop)
+
+    def is_direct(self, flops: float, device: Device) -> bool:
+        """Whether coding cannot pay for a product of operands on ``device``."""
+        crew = self._crew
+        if self._always_coded:
+            return False
+        if not crew.plain:
+            return flops < _WORTH_A_WORKER
+        return crew.devices == [device] or flops < (_WORTH_A_GPU if device is CPU else _WORTH_ANOTHER_GPU)
+
+    def provable_tolerance(self, k: int) -> float:
+        """The worst-case entrywise bound that float64 products with ``provable=True`` meet."""
+        code = self._settings.code or Systematic(1)
+        working_type(self._crew, code, np.dtype(np.float64))
+        return accuracy.provable_tolerance(code._scheme, k)
+
+    def multiply(self, a: Array | Pinned, b: Array, ticket: Ticket, provable: bool = False) -> Array:
+        """``a @ b`` for non-empty stacks of one floating-point type on one device."""
+        shape, source = Shape.of(a, b), device_of(b)
+        if isinstance(a, Pinned) and a.code is not None:
+            choice = Choice(a.code, 1.0)
+        elif isinstance(a, Pinned) or self._directly(shape, b.dtype, source):
+            ticket.record(
+                Report(error_estimate=accuracy.product_error(source.unit_roundoff(b.dtype), shape.k))
+            )
+            with source.activate():
+                return source.xp.matmul(a.array if isinstance(a, Pinned) else a, b, **_row_major(source))
+        else:
+            choice = self._planner.choose(shape, b.dtype, streamed=ticket.streamed)
+        need = self._need(choice, b.dtype, source, resident=isinstance(a, Pinned))
+        capacity = self._capacity(shape, b.dtype, source, need)
+        with self._crew.blas_share():
+            for _ in range(3):
+                piece = memory.piece_shape(shape, need, capacity, columns_only=isinstance(a, Pinned))
+                try:
+                    with self._budget.claim(self._crew.home(source), need(piece), capacity, ticket):
+                        return self._by_pieces(a, b, piece, choice, ticket, provable)
+                except MemoryError as error:  # a worker has less room than the master, or the estimate is off
+                    capacity, reason = need(piece) // 4, str(error)
+        raise CapacityError(f"memory ran out even for small tiles ({reason}); free some, or set memory_limit")
+
+    def plan(self, shape: Shape, dtype: np.dtype[Any], device: Device) -> Plan:
+        if not all(shape):
+            return Plan(note="the product is empty")
+        if self._directly(shape, dtype, device):
+            return Plan(note="coding cannot pay here, so this is one plain matmul in the caller's thread")
+        ranked = self._planner.rank(shape, dtype, streamed=False)
+        first, *rest = [self._describe(choice, shape, dtype, device) for choice in ranked[:4]]
+        timed = any(worker.done for worker in self.stats().workers)
+        note = "" if timed else "no task has been timed yet, so the workers' speeds are assumed"
+        return replace(first, runners_up=tuple(rest), note=note)
+
+    def pin(self, w: Array, *, copy: bool = True) -> Pinned:
+        """Encode a ``(1, m, k)`` matrix and send its shards to the workers, there to stay."""
+        source, crew = device_of(w), self._crew
+        if copy:
+            with source.activate():
+                w = w.copy()
+        if not self._always_coded and crew.plain and crew.devices == [source]:
+            return Pinned(w, None, None, 1.0, 1.0)
+        code = self._settings.code or Systematic((max(1, min(len(crew.present()) - 1, w.shape[1], 64)), 1))
+        work = working_type(crew, code, w.dtype)
+        operand = load(crew, w, code, work, crew.home(source) if len(crew.devices) == 1 else source)
+        operand.resident = True
+        limit = accuracy.amplification_limit(crew.roundoff(work), w.dtype)
+        pinned = Pinned(w, code, operand, self._settings.redundancy or 1.0, limit)
+        with source.activate():
+            self.multiply(pinned, source.xp.zeros((1, w.shape[2], 1), w.dtype), self.ticket())
+        return pinned
+
+    def stats(self) -> Stats:
+        return self._crew.control(even_if_closed=True).stats()
+
+    def closing(self) -> None:
+        """From now on, give up within seconds on jobs whose workers are all overdue."""
+        self._crew.hurry(_CLOSING_PATIENCE)
+
+    def close(self) -> None:
+        self._crew.close(wait=0.5)
+
+    def _directly(self, shape: Shape, dtype: np.dtype[Any], source: Device) -> bool:
+        flops, *sizes = whole_cost(shape, dtype)
+        thin = self._crew.plain and flops < _FLOPS_PER_BYTE_MOVED * sum(sizes)
+        return self.is_direct(flops, source) or (thin and not self._always_coded)
+
+    def _need(
+        self, choice: Choice, dtype: np.dtype[Any], source: Device, *, resident: bool = False
+    ) -> Callable[[Shape], int]:
+        """Working memory at the master, as a function of the shape."""
+        scheme, work = choice.code._scheme, working_type(self._crew, choice.code, dtype)
+        tasks, in_flight = task_count(scheme, choice.redundancy), 2 * self._crew.size
+        copied = work != dtype or self._crew.home(source) is not source
+
+        def need(shape: Shape) -> int:
+            _, a, b, c = whole_cost(shape, work)
+            if resident:
+                return 4 * (b + c) * max(1, tasks // (scheme.inner * scheme.columns))
+            return memory.working_memory(scheme, shape, work, tasks, in_flight) + (a + b + c) * copied
+
+        return need
+
+    def _capacity(
+        self, shape: Shape, dtype: np.dtype[Any], source: Device, need: Callable[[Shape], int]
+    ) -> int:
+        home, result = self._crew.home(source), whole_cost(shape, dtype).c_bytes
+        memory.check_fits(result, source, f"a {shape.m} × {shape.n} result")
+        return self._budget.capacity(home, need(shape), result if home is source else 0)
+
+    def _by_pieces(
+        self, a: Array | Pinned, b: Array, piece: Shape, choice: Choice, ticket: Ticket, provable: bool
+    ) -> Array:
+        shape, source, verify = Shape.of(a, b), device_of(b), self._settings.verify
+        if ticket.expired():
+            raise JobTimeoutError(
+                f"The job outlasted timeout={ticket.timeout:g} s before a worker could begin it; "
+                "raise it, or submit fewer jobs at once"
+            )
+        if piece == shape:
+            return launch(self._crew, a, b, choice, ticket, provable, verify)
+        with source.activate():
+            c = source.xp.empty((shape.batch, shape.m, shape.n), b.dtype)
+            for items, rows, inner, columns in memory.pieces(shape, piece):
+                left = a if isinstance(a, Pinned) else a[items, rows, inner]
+                part = launch(self._crew, left, b[items, inner, columns], choice, ticket, provable, verify)
+                if inner.start:
+                    c[items, rows, columns] += part
+                else:
+                    c[items, rows, columns] = part
+        ticket.record(
+            Report(notes=(f"tiled into {memory.piece_count(shape, piece)} pieces to fit in memory",))
+        )
+        return c
+
+    def _describe(self, choice: Choice, shape: Shape, dtype: np.dtype[Any], device: Device) -> Plan:
+        need, control = self._need(choice, dtype, device), self._crew.control()
+        piece = memory.piece_shape(shape, need, self._capacity(shape, dtype, device, need))
+        scheme = choice.code._scheme
+        tasks, (flops, a, b, c) = task_count(scheme, choice.redundancy), task_cost(scheme, piece, dtype)
+        split = control.ask(
+            lambda: control.scheduler.split(
+                tasks, flops, time.perf_counter(), bytes_in=a + b, bytes_out=c, workers=choice.workers
+            )
+        )
+        counts = tuple(split.get(worker, 0) for worker in range(self._crew.size))
+        pieces = memory.piece_count(shape, piece)
+        return Plan(choice.code, choice.redundancy, tasks, counts, choice.delay, need(piece), pieces)
+
+
+def _row_major(device: Device) -> dict[str, str]:
+    return {"order": "C"} if device is CPU else {}

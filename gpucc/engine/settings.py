@@ -1,0 +1,66 @@
+"""An engine's settings, checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpucc.checks import number
+from gpucc.codes import Code
+from gpucc.devices import gpu_count
+from gpucc.errors import SettingError
+from gpucc.workers.base import WorkerPool, WorkerSpec
+from gpucc.workers.local import Worker
+
+MAX_REDUNDANCY = 32
+
+
+@dataclass(frozen=True)
+class Settings:
+    code: Code | None  # None: automatic
+    redundancy: float | None
+    policy: str
+    reinforce: bool
+    verify: bool
+    memory_limit: int | None
+    timeout: float | None
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def checked_settings(
+    code: Any, redundancy: Any, policy: str, reinforce: Any, verify: Any, memory_limit: Any, timeout: Any
+) -> Settings:
+    if not _is_auto(code) and not isinstance(code, Code):
+        raise SettingError(f'code={code!r} is not a code; use "auto" or one such as gpucc.PolyDot(s=2, t=2)')
+    if not _is_auto(redundancy) and number("redundancy", redundancy, least=1) > MAX_REDUNDANCY:
+        raise SettingError(
+            f"redundancy={redundancy!r} is above the limit of {MAX_REDUNDANCY}; it is the ratio of tasks "
+            "issued to tasks needed, so 1.25 means a quarter more"
+        )
+    return Settings(
+        None if _is_auto(code) else code,
+        None if _is_auto(redundancy) else float(redundancy),
+        policy,
+        bool(reinforce),
+        bool(verify),
+        None if memory_limit is None else int(number("memory_limit", memory_limit, least=1)),
+        None if timeout is None else number("timeout", timeout),
+    )
+
+
+def checked_workers(workers: Any) -> WorkerPool | list[WorkerSpec]:
+    if workers is None:
+        return [Worker(f"cuda:{index}") for index in range(gpu_count())] or [Worker("cpu")]
+    if isinstance(workers, WorkerPool):
+        return workers
+    remedy = "give a list of gpucc.Worker or gpucc.SimulatedWorker, or gpucc.dask_workers(client)"
+    try:
+        specs = list(workers)
+    except TypeError:
+        specs = []
+    if not specs or not all(isinstance(spec, WorkerSpec) for spec in specs):
+        raise SettingError(f"workers={workers!r} is not a list of workers; {remedy}")
+    return specs
