@@ -3,7 +3,8 @@
 A job's tasks wait in one of three places. *Reserved* ones belong to one worker: a fixed split, resident data,
 or Algorithm 2. *Demand* is what the job still lacks beyond all that is counted on; it goes to whoever should
 finish it first. That is all of an adaptive job, and under every policy the replacement for late or lost work.
-*Spare* tasks are redundancy for workers that have nothing else to do, and are never counted on.
+*Spare* tasks are redundancy, never counted on, for workers that are idle or can overtake the job's last
+tasks.
 """
 
 from __future__ import annotations
@@ -11,9 +12,10 @@ from __future__ import annotations
 from bisect import bisect_left, insort
 from operator import attrgetter
 
+from gpucc.scheduling.adaptive import should_take, would_help
 from gpucc.scheduling.kinds import Kind
 from gpucc.scheduling.messages import Instruction, Run
-from gpucc.scheduling.state import LIVE, Job, Task, Worker
+from gpucc.scheduling.state import Job, Task, Worker
 from gpucc.scheduling.watch import Watch
 
 _order = attrgetter("order")
@@ -82,7 +84,8 @@ class Dispatcher:
 
     def feed(self, worker: Worker, now: float) -> None:
         """Fill a live worker's free places with reserved tasks and demand, oldest job first."""
-        while len(worker.handed) < self._prefetch and self._feed_one(worker, now):
+        handed, prefetch = worker.handed, self._prefetch
+        while len(handed) < prefetch and self._feed_one(worker, now):
             pass
 
     def offer(self, now: float) -> None:
@@ -137,17 +140,20 @@ class Dispatcher:
         queue = worker.queue
         while queue and worker.id not in queue[0].reserved:
             queue.popleft()
+        if self._sparing and not self._sparing[0].demand and self._overtake(worker, now):
+            return True
         ahead = 0.0  # operations that others would take on before they had met this job's demand
         for job in self._wanting:
             if queue and queue[0].order <= job.order:
                 break
-            cost = job.kind.cost * job.scale
-            ahead += job.demand * cost
+            ahead += job.demand * job.cost
             allowed = job.allowed is None or worker.id in job.allowed
-            if allowed and _should_take(worker, job, ahead / cost, now):
+            if allowed and should_take(worker, job, ahead / job.cost, now):
                 job.expected += 1
-                self.review(job)
-                self._hand(job, worker, now, counted=True)
+                job.demand -= 1
+                if not job.demand:
+                    self._wanting.remove(job)
+                self._hand(job, worker, now, True)
                 return True
         if not queue:
             return False
@@ -156,10 +162,19 @@ class Dispatcher:
             del job.reserved[worker.id]
         else:
             job.reserved[worker.id] -= 1
-        self._hand(job, worker, now, counted=True, extra=job.helpers is not None and worker.id in job.helpers)
+        self._hand(job, worker, now, True, job.helpers is not None and worker.id in job.helpers)
         return True
 
-    def _hand(self, job: Job, worker: Worker, now: float, *, counted: bool, extra: bool = False) -> None:
+    def _overtake(self, worker: Worker, now: float) -> bool:
+        """Put a spare task of the oldest job ahead of later jobs, if that should finish it sooner."""
+        job = self._sparing[0]
+        if (job.allowed is None or worker.id in job.allowed) and would_help(worker, job, now):
+            self.set_spare(job, job.spare - 1)
+            self._hand(job, worker, now, False)
+            return True
+        return False
+
+    def _hand(self, job: Job, worker: Worker, now: float, counted: bool, extra: bool = False) -> None:
         number = self._next_task
         self._next_task += 1
         pace = job.kind.paces[worker.id]
@@ -174,31 +189,3 @@ class Dispatcher:
         self.out.append(Run(number, job.id, worker.id, extra or job.issued >= job.tasks))
         if not extra:
             job.issued += 1
-
-
-def _should_take(worker: Worker, job: Job, waiting: float, now: float) -> bool:
-    """Whether the busy workers could not finish all ``waiting`` tasks before this worker finished one.
-
-    Idle workers are asked fastest first, so need not be counted. A worker thus declines only in favour of a
-    busy one, whose result or alarm brings another offer: demand cannot be left waiting for ever.
-    """
-    kind, scale = job.kind, job.scale
-    pace = kind.paces[worker.id]
-    finish = now + (pace.mean + pace.lag) * scale
-    if worker.handed:
-        if not pace.measured:
-            return False
-        # The less steady a worker is, the less its backlog can be relied on: bind later.
-        finish = max(finish, worker.free_at(now) + pace.step * scale * (1 + pace.spread))
-    if not pace.step or (finish - now) * kind.pooled <= waiting * scale:
-        return True
-    for rival, its, weight in kind.rivals:
-        if rival.handed and rival.state == LIVE and rival is not worker:
-            if job.allowed is not None and rival.id not in job.allowed:
-                continue
-            room = finish - rival.free_at(now)
-            if room > 0:
-                waiting -= weight * (room // (its.step * scale))
-                if waiting < 0.5:
-                    return False
-    return True

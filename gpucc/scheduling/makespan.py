@@ -35,7 +35,7 @@ def lanes(candidate: Candidate, workers: Sequence[WorkerView], task_overhead: fl
 def first_results(
     pool: Sequence[Lane], count: int, limits: Sequence[int] | None = None
 ) -> tuple[float, list[int]]:
-    """When the first ``count`` results are in, and how many come from each lane, which has at most its limit."""
+    """When the first ``count`` results are in, and how many each lane gave, up to its limit."""
     # By the time that fractional tasks would take, each lane has certainly done its whole ones.
     fluid = count / sum([1 / lane.step for lane in pool])
     done = [max(int((fluid - lane.head) / lane.step), 0) for lane in pool]

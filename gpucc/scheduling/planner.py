@@ -65,7 +65,8 @@ def rank(
                 return _queued(closed_loop(candidate, 1), pool, arrival_rate, task_overhead)
             loaded = [_slowed(view, candidate, task_overhead) for view in pool]
             least = max(margin, candidate.tasks / candidate.needed - 1)
-            return paper_option(candidate, loaded, arrival_rate, least, policy=policy, strict=False)
+            option = paper_option(candidate, loaded, arrival_rate, least, policy=policy, strict=False)
+            return _with_whole_tasks(option, loaded, policy, reinforce)
         except SettingError as error:
             return closed_loop(candidate, _SATURATING, str(error))
 
@@ -127,6 +128,17 @@ def _slowed(view: WorkerView, candidate: Candidate, task_overhead: float) -> Wor
     if not task_overhead or not candidate.cost:
         return view
     return replace(view, rate=1 / (1 / view.rate + task_overhead * candidate.efficiency / candidate.cost))
+
+
+def _with_whole_tasks(option: Option, pool: Sequence[WorkerView], policy: str, reinforce: bool) -> Option:
+    """Add the wait for the last task. D_exe ignores it, and so would choose one huge task."""
+    candidate = option.candidate
+    selected = lanes(candidate, [view for view in pool if view.worker in option.split], 0.0)
+    alone, _ = job_delay(candidate, selected, policy, reinforce, 1)
+    fluid = candidate.needed / sum([1 / lane.step for lane in selected])
+    return replace(
+        option, delay=option.delay._replace(straggling=max(alone.compute - fluid, 0) + alone.straggling)
+    )
 
 
 def _queued(alone: Option, pool: Sequence[WorkerView], arrival_rate: float, task_overhead: float) -> Option:

@@ -101,7 +101,8 @@ class Scheduler:
 
     def outstanding(self, job: int, now: float) -> list[tuple[int, float]]:
         """The job's unfinished tasks and their expected finish (infinite if late), soonest first."""
-        return expected_finishes(self._jobs[job], now) if job in self._jobs else []
+        finishes = expected_finishes(self._jobs[job], now) if job in self._jobs else {}
+        return sorted(finishes.items(), key=lambda pair: (pair[1], pair[0]))
 
     def snapshot(self, now: float, cost: float | None = None) -> list[WorkerView]:
         """The workers in order, with their speed at tasks of about ``cost``, or at the usual ones."""
@@ -221,6 +222,7 @@ class Scheduler:
             event.needed,
             max(event.tasks, event.needed),
             kind,
+            cost,
             cost / kind.cost,
             now,
             self._purge if event.purge is None else event.purge,
@@ -360,7 +362,7 @@ class Scheduler:
         handed = worker.handed
         running = task is handed[0]
         handed.remove(task)
-        worker.backlog = sum([t.step for t in handed[1:]]) if len(handed) > 1 else 0.0
+        worker.backlog = worker.backlog - (handed[0] if running else task).step if len(handed) > 1 else 0.0
         if not handed:
             worker.alarm = math.inf
         elif worker.state == LIVE and (running or worker.alarm == math.inf):

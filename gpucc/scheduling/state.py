@@ -67,7 +67,8 @@ class Job:
     needed: int
     tasks: int
     kind: Kind
-    scale: float  # its task cost, as a multiple of the kind's
+    cost: float  # of a task
+    scale: float  # that cost over the kind's
     arrived: float
     purge: bool
     pinned: bool = False
@@ -79,6 +80,8 @@ class Job:
     issued: int = 0
     reserved: dict[int, int] = field(default_factory=dict)  # by worker
     handed: dict[int, Task] = field(default_factory=dict)
+    horizon: float = 0.0  # when its last needed result was last expected
+    horizon_uses: int = 0  # decisions left before that is worked out again
     decoding: bool = False
     closed: bool = False
     promised: dict[int, float] | None = None  # Algorithm 2: each worker's task rate when the job was split

@@ -37,11 +37,13 @@ def view(worker: Worker, kinds: list[Kind]) -> WorkerView:
     )
 
 
-def expected_finishes(job: Job, now: float) -> list[tuple[int, float]]:
-    finishes = []
-    for task in job.handed.values():
-        worker = task.worker
-        behind = worker.handed[worker.handed.index(task) + 1 :]
-        finish = worker.free_at(now) - sum([t.step for t in behind]) if worker.state == LIVE else math.inf
-        finishes.append((task.id, finish))
-    return sorted(finishes, key=lambda pair: pair[1])
+def expected_finishes(job: Job, now: float) -> dict[int, float]:
+    """When each of the job's handed tasks should finish; never, on a late worker."""
+    finishes = {}
+    for worker in {task.worker for task in job.handed.values()}:
+        finish = worker.free_at(now) if worker.state == LIVE else math.inf
+        for task in reversed(worker.handed):
+            if task.job is job:
+                finishes[task.id] = finish
+            finish -= task.step
+    return finishes

@@ -43,7 +43,7 @@ class Stream:
         return self._encoder
 
     def decode(self, job: int, now: float, *, failed: bool = False) -> range:
-        """Decode and deliver a job. Returns the jobs that the caller submits in return, now in ``arrived``."""
+        """Decode and deliver a job. Returns the jobs that the caller then submits, now in ``arrived``."""
         if not failed:
             self._decoder = max(self._decoder, now) + self.codes[job].decode_seconds
         known = len(self.arrived)

@@ -43,12 +43,12 @@ class Summary:
 
     @property
     def unstable(self) -> bool:
-        """Whether delays were still rising at the end. A backlog that grows steadily gives a growth of 5/3."""
+        """Whether delays were still rising at the end. A steadily growing backlog has a growth of 5/3."""
         return self.growth > 1.4 and self.jobs >= 1000
 
 
 def run_once(scenario: Scenario, settings: Settings, seed: int = 0, run: int = 0) -> Outcome:
-    """One run. Its pool, its arrivals and each machine's draws have seeds of their own, whatever the policy."""
+    """One run. The pool, the arrivals and each machine have their own seeds, whatever the policy."""
     pool, arrivals, service = np.random.default_rng([seed, run]).spawn(3)
     cluster = scenario(settings, pool)
     stream = Stream(cluster.arrivals, arrivals)

@@ -1,0 +1,50 @@
+"""The adaptive rule: a task goes where it should finish first. A decision costs the same at any pool size."""
+
+from __future__ import annotations
+
+from gpucc.scheduling.state import LIVE, Job, Worker
+from gpucc.scheduling.views import expected_finishes
+
+_ERRATIC = 0.25  # the spread from which tasks finish far enough out of order for a spare one to overtake them
+
+
+def should_take(worker: Worker, job: Job, waiting: float, now: float) -> bool:
+    """Whether the busy workers could not finish all ``waiting`` tasks before this worker finished one.
+
+    Idle workers are asked fastest first, so need not be counted. A worker thus declines only in favour of a
+    busy one, whose result or alarm brings another offer: demand cannot be left waiting for ever.
+    """
+    kind, scale = job.kind, job.scale
+    pace = kind.paces[worker.id]
+    finish = now + (pace.mean + pace.lag) * scale
+    if worker.handed:
+        if not pace.measured:
+            return False
+        # The less steady a worker is, the less its backlog can be relied on: bind later.
+        queued = worker.free_at(now) + pace.step * scale * (1 + pace.spread)
+        if queued > finish:
+            finish = queued
+    if (finish - now) * kind.pooled <= waiting * scale or not pace.step:
+        return True
+    for rival, its, weight in kind.rivals:
+        if rival.handed and rival.state == LIVE and rival is not worker:
+            room = finish - rival.free_at(now)
+            if room > 0 and (job.allowed is None or rival.id in job.allowed):
+                waiting -= weight * (room // (its.step * scale))
+                if waiting < 0.5:
+                    return False
+    return True
+
+
+def would_help(worker: Worker, job: Job, now: float) -> bool:
+    """Whether one more task on this worker should finish before the job otherwise would."""
+    pace = job.kind.paces[worker.id]
+    if pace.spread < _ERRATIC:
+        return False
+    job.horizon_uses -= 1
+    if job.horizon_uses < 0:
+        job.horizon = sorted(expected_finishes(job, now).values())[job.needed - job.done - 1]
+        job.horizon_uses = len(job.handed) // 4
+    if worker.handed:
+        return worker.free_at(now) + pace.step * job.scale < job.horizon
+    return now + (pace.mean + pace.lag) * job.scale < job.horizon
