@@ -25,24 +25,23 @@ struct Range<double> {
 template <typename R>
 struct Norm {
     static constexpr R up = R(Range<R>::up), down = R(Range<R>::down);
-    R tiny = 0, medium = 0, huge = 0;
+    R tiny = 0, medium = 0, large = 0;
 
+    // Selections, not branches: zeros count as tiny, so a warp would often diverge.
     __device__ void add(R value) {
         const int exponent = exponent_bits(value) - Range<R>::bias;
-        if (exponent > Range<R>::margin) {  // NaN and infinity too
-            value = times(value, down);
-            huge = times_plus(value, value, huge);
-        } else if (exponent < -Range<R>::margin) {
-            value = times(value, up);
-            tiny = times_plus(value, value, tiny);
-        } else {
-            medium = times_plus(value, value, medium);
-        }
+        const bool above = exponent > Range<R>::margin;  // NaN and infinity too
+        const bool below = exponent < -Range<R>::margin;
+        const R scaled = times(value, above ? down : below ? up : R(1));
+        const R sum = times_plus(scaled, scaled, above ? R(large) : below ? R(tiny) : R(medium));
+        large = above ? sum : large;
+        tiny = below ? sum : tiny;
+        medium = above || below ? medium : sum;
     }
 
     __device__ double result() const {
         constexpr double grow = Range<R>::up, shrink = Range<R>::down;
-        if (exponent_bits(huge)) return sqrt(widen(huge) + widen(medium) * shrink * shrink) * grow;
+        if (exponent_bits(large)) return sqrt(widen(large) + widen(medium) * shrink * shrink) * grow;
         if (exponent_bits(medium)) return sqrt(widen(medium) + widen(tiny) * shrink * shrink);
         return sqrt(widen(tiny)) * shrink;
     }

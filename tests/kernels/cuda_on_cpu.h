@@ -1,5 +1,6 @@
 // Just enough of CUDA for g++ to run the kernels unchanged. They use no barriers or shared memory, so a launch
 // is a loop over threads. With RACING defined the loop is dealt out to real threads, for ThreadSanitizer.
+// With TRACING defined, loads and stores are logged.
 #include <cxxabi.h>
 #include <math.h>
 #include <stdint.h>
@@ -38,9 +39,21 @@ namespace emulator {
 
 struct Misaligned {};
 
+#ifdef TRACING
+struct Access {
+    uint64_t thread, address, bytes;
+};
+extern "C" {
+Access* trace_next;  // where the test wants the next load or store logged
+}
+#endif
+
 template <typename T>
-T* aligned(T* address) {
+T* access(T* address) {
     if (uintptr_t(address) % sizeof(T)) throw Misaligned{};
+#ifdef TRACING
+    *trace_next++ = {uint64_t(blockIdx.x) << 32 | threadIdx.x, uintptr_t(address), sizeof(T)};
+#endif
     return address;
 }
 
@@ -108,8 +121,8 @@ void describe(void (*)(Parameters...), char* out) {
 #define __global__
 #define __device__
 #define __launch_bounds__(...)
-#define __ldg(address) (*emulator::aligned(address))
-#define __stwb(address, value) (*emulator::aligned(address) = (value))
+#define __ldg(address) (*emulator::access(address))
+#define __stwb(address, value) (*emulator::access(address) = (value))
 
 #define EXPORT(number, ...)                                                                      \
     extern "C" void describe_##number(char* out) { emulator::describe(__VA_ARGS__, out); }       \

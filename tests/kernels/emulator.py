@@ -14,6 +14,7 @@ from typing import NamedTuple
 HEADER = Path(__file__).with_name("cuda_on_cpu.h")
 FLAGS = {
     None: ("-O1",),
+    "trace": ("-O0", "-DTRACING"),
     "address": ("-O0", "-g1", "-fsanitize=address"),
     "thread": ("-O0", "-g1", "-fsanitize=thread", "-DRACING", "-pthread"),
 }
@@ -32,6 +33,7 @@ class Kernel:
 
     def __init__(self, library, number, name):
         self.name = name
+        self.library = library
         text = ctypes.create_string_buffer(1 << 14)
         library[f"describe_{number}"](text)
         fields = [line.split(";") for line in text.value.decode().splitlines()]
@@ -60,22 +62,22 @@ def missing():
     return None if shutil.which("g++") else "g++ is not installed"
 
 
-def load(code, names, sanitizer=None):
+def load(code, names, variant=None):
     """The kernels that ``cupy.RawModule(code=code, name_expressions=names)`` would hold, by name."""
-    return _load(code, tuple(names), sanitizer)
+    return _load(code, tuple(names), variant)
 
 
 @functools.cache
-def _load(code, names, sanitizer):
-    library = ctypes.CDLL(str(build(code, names, sanitizer)))
+def _load(code, names, variant):
+    library = ctypes.CDLL(str(build(code, names, variant)))
     return {name: Kernel(library, number, name) for number, name in enumerate(names)}
 
 
-def build(code, names, sanitizer=None):
+def build(code, names, variant=None):
     """The path of the shared library, compiled by whichever process first asks for it."""
     exports = "".join(f"EXPORT({number}, {name})\n" for number, name in enumerate(names))
     text = f"{HEADER.read_text()}\n{code}\n{exports}"
-    command = ["g++", *COMMON, *FLAGS[sanitizer], "-x", "c++", "-"]
+    command = ["g++", *COMMON, *FLAGS[variant], "-x", "c++", "-"]
     target = _cache() / f"{hashlib.sha256(repr((_compiler(), command, text)).encode()).hexdigest()[:24]}.so"
     with target.with_suffix(".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -100,3 +102,10 @@ def _cache():
     if folder.stat().st_uid != os.getuid():
         raise RuntimeError(f"{folder} belongs to another user; set TMPDIR")
     return folder
+
+
+def runtime_of(sanitizer):
+    """The library that a process must preload before it loads a sanitized build, or None."""
+    command = ["g++", f"-print-file-name=lib{sanitizer[0]}san.so"]
+    path = Path(subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip())
+    return path if path.is_absolute() else None

@@ -17,6 +17,7 @@ CUBLAS_COMPUTE_64F, CUBLAS_COMPUTE_64F_PEDANTIC = 70, 71
 
 _DTYPES = {0: np.dtype("f"), 1: np.dtype("d"), 4: np.dtype("F"), 5: np.dtype("D")}  # by cudaDataType
 _COMPUTE = {"f": (68, 69), "d": (70, 71)}
+_product = np.matmul  # tests replace it to make a faulty card
 
 
 def _handle():
@@ -95,7 +96,8 @@ def gemmStridedBatchedEx(
         def run(op):
             for (block, view), write in ((a, False), (b, False), (c, True)):
                 block.touch(op, view, write)
-            product = a[1] @ b[1] if scale == 1 else scale * (a[1] @ b[1])
+            product = _product(a[1], b[1])
+            product = product if scale == 1 else scale * product
             c[1][...] = product + keep * c[1] if keep else product
 
         machine.products[queue.device, queue.ptr] += 1
