@@ -15,7 +15,7 @@ from gpucc.errors import (
     WorkersLostError,
 )
 from gpucc.frontend import Engine, Job, matmul, use_engine
-from gpucc.scheduling import optimal_split
+from gpucc.scheduling import Tuning, optimal_split
 from gpucc.workers.dask import dask_workers
 from gpucc.workers.local import Worker
 from gpucc.workers.simulated import SimulatedWorker
@@ -35,6 +35,7 @@ __all__ = [
     "SettingError",
     "SimulatedWorker",
     "Systematic",
+    "Tuning",
     "Uncoded",
     "Worker",
     "WorkersLostError",

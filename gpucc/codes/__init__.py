@@ -1,9 +1,19 @@
 """Coefficients, decoding weights and error estimates. Small host matrices only."""
 
-from gpucc.codes.families import Code, Entangled, MatDot, PolyDot, Polynomial, Systematic, Uncoded
+from gpucc.codes.families import (
+    MAX_THRESHOLD,
+    Code,
+    Entangled,
+    MatDot,
+    PolyDot,
+    Polynomial,
+    Systematic,
+    Uncoded,
+)
 from gpucc.codes.scheme import Decoding, Point, Scheme
 
 __all__ = [
+    "MAX_THRESHOLD",
     "Code",
     "Decoding",
     "Entangled",

@@ -59,7 +59,7 @@ class PolynomialScheme(Scheme):
 
     @abstractmethod
     def basis(self, points: Sequence[Point]) -> Floats:
-        """``(points, K)``: functions that span the results, such that C's tiles are the first coefficients."""
+        """``(points, K)``: functions that span the results, with C's tiles as the first coefficients."""
 
     def points(self, count: int) -> Sequence[Point]:
         return _interleaved(self.threshold, count)

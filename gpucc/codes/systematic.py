@@ -19,7 +19,7 @@ def _parity_weights(point: Point, count: int) -> Floats:
 
 
 class KhatriRao(Scheme):
-    """Point ``p < K`` is a tile. Every later one is a parity ``(Σ aᵢAᵢ)(Σ bₗBₗ)``, with weights seeded by p."""
+    """Point ``p < K`` is a tile. Each later one is a parity ``(Σ aᵢAᵢ)(Σ bₗBₗ)``, its weights seeded by p."""
 
     systematic = True
 

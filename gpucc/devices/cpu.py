@@ -92,8 +92,12 @@ def _mix(
         # A chunk of every source should fit in the second-level cache.
         max(64, min(8192, (256 << 10) // max(1, weights.shape[1])) // real.itemsize // 16 * 16),
     )
-    traffic = parts[0].nbytes * sum(weights.shape)
-    _in_parallel(lambda lo, hi: kernel(*arguments, lo, hi), batch * height * width * pair, traffic)
+
+    def run(lo: int, hi: int, owners: object = (whole, parts)) -> None:
+        # The kernel has addresses alone. ``owners`` keeps their memory if Ctrl-C unwinds the caller.
+        kernel(*arguments, lo, hi)
+
+    _in_parallel(run, batch * height * width * pair, parts[0].nbytes * sum(weights.shape))
 
 
 def _careful_norms(lines: NDArray[Any]) -> Floats:

@@ -1,8 +1,8 @@
 """Drives the scheduler in real time: jobs, memory, reports.
 
-The caller's thread scans the operands, waits, decodes and checks (``runtime``, ``fusion``). One control thread
-owns the scheduler and each job's bookkeeping (``control``, ``product``). Each worker's thread encodes what
-its next task lacks (``operand``) and multiplies. They meet only through queues.
+The caller's thread plans, scans the operands, waits, decodes and checks (``runtime``, ``fusion``). One
+control thread owns the scheduler and each job's bookkeeping (``control``, ``product``). Each worker's thread
+encodes what its next task lacks (``operand``) and multiplies. They meet only through queues.
 """
 
 from gpucc.engine.pinned import Pinned

@@ -35,6 +35,7 @@ class Control:
     def __init__(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler  # for use inside ``ask`` and ``post`` alone
         self.members: list[Member] = []  # only ever appended to
+        self.roll_calls = 0  # how often a worker has come, gone, become overdue or recovered
         self.trace: list[TaskRecord] | None = None
         self._queue: SimpleQueue[tuple[Callable[..., None], tuple[Any, ...]]] = SimpleQueue()
         self._events: deque[m.Event] = deque()
@@ -154,10 +155,12 @@ class Control:
                 product = self._products[instruction.job]
                 story = account(self.members, product, self._tasks)
                 product.mailbox.put(WorkersLostError(f"No live worker is left for this job. {story}"))
-            case m.Suspect(recovered=True):
-                log.info("%s answers again", self.members[instruction.worker])
-            case m.Suspect():
-                log.warning("%s is overdue; its work goes to the others", self.members[instruction.worker])
+            case m.Suspect(worker, recovered):
+                self.roll_calls += 1
+                if recovered:
+                    log.info("%s answers again", self.members[worker])
+                else:
+                    log.warning("%s is overdue; its work goes to the others", self.members[worker])
 
     # Workers
 
@@ -171,6 +174,7 @@ class Control:
         self.members.append(
             Member(number, executor, WorkerLoop(executor, listener, f"gpucc-worker-{number}"))
         )
+        self.roll_calls += 1
         self._events.append(m.WorkerJoined(number))
 
     def _leave(self, executor: Executor, reason: str) -> None:
@@ -187,6 +191,7 @@ class Control:
         for task in [task for task in self._tasks.values() if task.worker == member.number]:
             # A task that it has started may still be writing into C, so its window stays taken.
             self._end(task, "lost", stopped=task.claim())
+        self.roll_calls += 1
         self._events.append(m.WorkerLost(member.number))
 
     # Jobs

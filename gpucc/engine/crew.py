@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucc.codes import Code, accuracy
 from gpucc.devices import CPU, Device, Lane
 from gpucc.devices.blas import share_threads
 from gpucc.engine.control import Control
 from gpucc.engine.reports import TaskRecord
-from gpucc.errors import GpuccError
+from gpucc.errors import AccuracyError, GpuccError
 from gpucc.scheduling import Scheduler
 from gpucc.workers.base import WorkerPool, WorkerSpec
 
-_running: set[Crew] = set()
+_running: set[Crew] = set()  # open, or closed with a worker still inside a product
 
 
 class Lanes(NamedTuple):
@@ -97,6 +98,17 @@ class Crew:
     def roundoff(self, dtype: np.dtype[Any]) -> float:
         return max(device.unit_roundoff(dtype) for device in [CPU, *self.devices])
 
+    def working_type(self, code: Code, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        """``dtype``, or its double if the code amplifies too much for single precision."""
+        ideal = 1.0 if code._scheme.systematic else accuracy.ideal_amplification(code._scheme)
+        for work in dtype, np.promote_types(dtype, np.float64):
+            if 1.25 * ideal <= (limit := accuracy.amplification_limit(self.roundoff(work), dtype)):
+                return work
+        raise AccuracyError(
+            f"{code} amplifies rounding errors {ideal:.3g} times at best, and the promised accuracy in "
+            f"{dtype} allows {limit:.3g}; use the Chebyshev basis, or fewer blocks"
+        )
+
     def blas_share(self) -> AbstractContextManager[None]:
         return share_threads(self, self._cpu_workers) if self._cpu_workers > 1 else nullcontext()
 
@@ -111,15 +123,13 @@ class Crew:
         if self._closed or os.getpid() != self._pid:
             return
         self._closed = True
-        _running.discard(self)
         self._unwatch()
         if self._control is None:
             for executor in self._executors:
                 executor.close()
         else:
             self._control.stop(wait)
-            if wait and not all(member.executor.device is None for member in self._control.members):
-                _running.update([self] if self._busy() else [])
+        _running.difference_update([crew for crew in list(_running) if crew._closed and not crew._busy()])
         for lanes in list(self._lanes.values()):
             for lane in lanes:
                 lane.close()

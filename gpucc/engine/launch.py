@@ -20,20 +20,7 @@ from gpucc.engine.product import Product
 from gpucc.engine.reports import Report
 from gpucc.engine.scaling import patch
 from gpucc.engine.ticket import Ticket
-from gpucc.errors import AccuracyError
 from gpucc.scheduling.messages import JobArrived
-
-
-def working_type(crew: Crew, code: Code, dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """``dtype``, or its double if the code amplifies too much for single precision."""
-    ideal = accuracy.ideal_amplification(code._scheme)
-    for work in dtype, np.promote_types(dtype, np.float64):
-        if 1.25 * ideal <= (limit := accuracy.amplification_limit(crew.roundoff(work), dtype)):
-            return work
-    raise AccuracyError(
-        f"{code} amplifies rounding errors {ideal:.3g} times at best, and the promised accuracy in {dtype} "
-        f"allows {limit:.3g}; use the Chebyshev basis, or fewer blocks"
-    )
 
 
 def load(
@@ -50,7 +37,7 @@ def launch(
     crew: Crew, a: Array | Pinned, b: Array, choice: Choice, ticket: Ticket, provable: bool, verify: bool
 ) -> Array:
     control, source, code = crew.control(), device_of(b), choice.code
-    scheme, shape, work = code._scheme, Shape.of(a, b), working_type(crew, code, b.dtype)
+    scheme, shape, work = code._scheme, Shape.of(a, b), crew.working_type(code, b.dtype)
     tasks = task_count(scheme, choice.redundancy)
     homes, unsent = None, False
     if isinstance(a, Pinned):
@@ -66,8 +53,10 @@ def launch(
     home = left.buffer.device
     right = load(crew, b, code, work, home, left)
     right.expect(points, None if homes is not None else twins(scheme, tasks))
+    if verify or not isinstance(code, Uncoded):
+        with ticket.off_the_clock():
+            home.prepare(work)  # now, or the first parity would pay for it just when the job is late
     if verify or any(scheme.tile(point) is None for point in reversed(points)):
-        home.prepare(work)
         _ = right.lines  # scan both now, so that no task waits for it
 
     out = new_output(home, shape, work) if scheme.systematic else None

@@ -52,18 +52,11 @@ def working_memory(scheme: Scheme, shape: Shape, dtype: np.dtype[Any], tasks: in
 def piece_shape(
     shape: Shape, need: Callable[[Shape], int], budget: int, *, columns_only: bool = False
 ) -> Shape:
-    """The shape, halved until it fits. The inner dimension goes last, since its pieces must be added up."""
+    """The shape, halved until it fits."""
     piece = shape
     while need(piece) > budget:
-        if columns_only:
-            axis = 3
-        else:
-            axis = (
-                0
-                if piece.batch > 1
-                else max((1, 3, 2), key=lambda i: piece[i] / (2 if i == 2 else 1) * (piece[i] > 1))
-            )
-        halved = piece._replace(**{Shape._fields[axis]: -(-piece[axis] // 2)})
+        axis = "n" if columns_only else _longest(piece)
+        halved = piece._replace(**{axis: -(-getattr(piece, axis) // 2)})
         if halved == piece or piece_count(shape, halved) > MAX_PIECES:
             raise CapacityError(
                 f"a {shape.m} × {shape.k} by {shape.k} × {shape.n} product cannot be tiled into "
@@ -72,6 +65,14 @@ def piece_shape(
             )
         piece = halved
     return piece
+
+
+def _longest(piece: Shape) -> str:
+    """The axis to halve. The inner one counts for less, since its pieces must be added up."""
+    if piece.batch > 1:
+        return "batch"
+    lengths = {"m": piece.m - 1, "n": piece.n - 1, "k": (piece.k - 1) / 2}
+    return max(lengths, key=lengths.__getitem__)
 
 
 def piece_count(shape: Shape, piece: Shape) -> int:
@@ -96,9 +97,9 @@ class Budget:
         self._changed = threading.Condition()
         self._claims: dict[Ticket, tuple[Device, int]] = {}  # in order of arrival, whether granted or waiting
 
-    def capacity(self, device: Device, need: int, result: int) -> int:
-        """Bytes for a job that would like ``need``, and has yet to allocate ``result`` more."""
-        if device is CPU and need + result <= _ALWAYS_FITS:
+    def capacity(self, device: Device, size: int, result: int) -> int:
+        """Bytes for a job whose operands and result take ``size``, with ``result`` yet to allocate."""
+        if device is CPU and size <= _ALWAYS_FITS // 2:
             free = 32 * _ALWAYS_FITS
         else:
             free = int(_USABLE * (device.available_memory() - result))
@@ -109,7 +110,7 @@ class Budget:
         try:
             with self._changed:
                 self._claims[ticket] = device, need
-                while 0 < (ahead := self._ahead(ticket, device)) and ahead + need > capacity:
+                while (ahead := self._ahead(ticket, device)) and ahead + need > capacity:
                     if ticket.expired():
                         raise JobTimeoutError(
                             f"The job outlasted timeout={ticket.timeout:g} s while earlier jobs held "

@@ -61,7 +61,7 @@ class Plan:
     redundancy: float = 1.0
     tasks: int = 0
     split: tuple[int, ...] = ()  # tasks for each worker, in worker order
-    delay: float | None = None  # predicted seconds, for one piece; None if direct
+    delay: float | None = None  # predicted seconds; None if direct
     memory: int = 0  # bytes of working memory, beside the operands and the result
     pieces: int = 1  # how many coded products it is tiled into, to fit in memory
     runners_up: tuple[Plan, ...] = ()

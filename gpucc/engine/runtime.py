@@ -3,33 +3,32 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpucc.checks import number
 from gpucc.codes import Systematic, accuracy
 from gpucc.devices import CPU, Array, Device, device_of
 from gpucc.engine import memory
 from gpucc.engine.crew import Crew
-from gpucc.engine.launch import launch, load, working_type
+from gpucc.engine.launch import launch, load
 from gpucc.engine.pinned import Pinned
 from gpucc.engine.plan import Plan, Shape, task_cost, task_count, whole_cost
-from gpucc.engine.planning import Choice, Planner
+from gpucc.engine.planning import Choice, Planner, Request
 from gpucc.engine.reports import Report, Stats, TaskRecord
+from gpucc.engine.room import Room
 from gpucc.engine.settings import checked_settings, checked_workers
 from gpucc.engine.ticket import Ticket
 from gpucc.errors import CapacityError, JobTimeoutError
-from gpucc.scheduling import Scheduler
+from gpucc.scheduling import Scheduler, Tuning
 
 # Below these operation counts, handing a product out takes longer than doing it. The last two are estimates
 # from bus and GEMM rates, not measurements.
 _WORTH_A_WORKER = 4e6
 _WORTH_A_GPU = 2e9
 _WORTH_ANOTHER_GPU = 2e11
-_FLOPS_PER_BYTE_MOVED = 16  # a product that does fewer is done before its operands have crossed the bus
+_FLOPS_PER_BYTE_MOVED = 16  # a product that does fewer is done before its operands have crossed a bus or link
 
 _CLOSING_PATIENCE = 2.0
 
@@ -52,10 +51,15 @@ class Runtime:
         verify: bool = False,
         memory_limit: int | None = None,
         timeout: float | None = None,
+        tuning: Tuning | None = None,
     ) -> None:
-        self._settings = checked_settings(code, redundancy, policy, reinforce, verify, memory_limit, timeout)
-        rate = None if arrival_rate is None else number("arrival_rate", arrival_rate)
-        scheduler = Scheduler(policy, purge=bool(purge), reinforce=bool(reinforce), arrival_rate=rate)
+        self._settings = checked_settings(
+            code, redundancy, policy, reinforce, arrival_rate, verify, memory_limit, timeout
+        )
+        rate = self._settings.arrival_rate
+        scheduler = Scheduler(
+            policy, purge=bool(purge), reinforce=bool(reinforce), arrival_rate=rate, tuning=tuning
+        )
         self._crew = Crew(checked_workers(workers), scheduler)
         self._planner = Planner(self._settings, self._crew)
         self._budget = memory.Budget(self._settings.memory_limit)
@@ -92,32 +96,30 @@ class Runtime:
     def provable_tolerance(self, k: int) -> float:
         """The worst-case entrywise bound that float64 products with ``provable=True`` meet."""
         code = self._settings.code or Systematic(1)
-        working_type(self._crew, code, np.dtype(np.float64))
+        self._crew.working_type(code, np.dtype(np.float64))
         return accuracy.provable_tolerance(code._scheme, k)
 
     def multiply(self, a: Array | Pinned, b: Array, ticket: Ticket, provable: bool = False) -> Array:
         """``a @ b`` for non-empty stacks of one floating-point type on one device."""
-        shape, source = Shape.of(a, b), device_of(b)
-        if isinstance(a, Pinned) and a.code is not None:
-            choice = Choice(a.code, 1.0)
-        elif isinstance(a, Pinned) or self._directly(shape, b.dtype, source):
-            ticket.record(
-                Report(error_estimate=accuracy.product_error(source.unit_roundoff(b.dtype), shape.k))
-            )
+        shape, source, resident = Shape.of(a, b), device_of(b), isinstance(a, Pinned)
+        if a.code is None if resident else self._directly(shape, b.dtype, source):
+            error = accuracy.product_error(source.unit_roundoff(b.dtype), shape.k)
+            ticket.record(Report(error_estimate=error))
             with source.activate():
-                return source.xp.matmul(a.array if isinstance(a, Pinned) else a, b, **_row_major(source))
-        else:
-            choice = self._planner.choose(shape, b.dtype, streamed=ticket.streamed)
-        need = self._need(choice, b.dtype, source, resident=isinstance(a, Pinned))
-        capacity = self._capacity(shape, b.dtype, source, need)
+                return source.xp.matmul(a.array if resident else a, b, **_row_major(source))
+        room = Room(self._crew, self._budget, shape, b.dtype, source, resident=resident)
+        request = Request(shape, b.dtype, source, ticket.streamed, ticket.open_loop, provable)
+        choice = Choice(a.code, 1.0) if resident else self._planner.choose(request, room)
         with self._crew.blas_share():
             for _ in range(3):
-                piece = memory.piece_shape(shape, need, capacity, columns_only=isinstance(a, Pinned))
+                piece = room.piece(choice.code, choice.redundancy)
+                need = room.need(choice.code, choice.redundancy, piece)
                 try:
-                    with self._budget.claim(self._crew.home(source), need(piece), capacity, ticket):
+                    with room.claim(need, ticket):
                         return self._by_pieces(a, b, piece, choice, ticket, provable)
-                except MemoryError as error:  # a worker has less room than the master, or the estimate is off
-                    capacity, reason = need(piece) // 4, str(error)
+                except MemoryError as error:
+                    reason = str(error)
+                    room.shrink(need)
         raise CapacityError(f"memory ran out even for small tiles ({reason}); free some, or set memory_limit")
 
     def plan(self, shape: Shape, dtype: np.dtype[Any], device: Device) -> Plan:
@@ -125,11 +127,13 @@ class Runtime:
             return Plan(note="the product is empty")
         if self._directly(shape, dtype, device):
             return Plan(note="coding cannot pay here, so this is one plain matmul in the caller's thread")
-        ranked = self._planner.rank(shape, dtype, streamed=False)
-        first, *rest = [self._describe(choice, shape, dtype, device) for choice in ranked[:4]]
-        timed = any(worker.done for worker in self.stats().workers)
-        note = "" if timed else "no task has been timed yet, so the workers' speeds are assumed"
-        return replace(first, runners_up=tuple(rest), note=note)
+        request, room = Request(shape, dtype, device), Room(self._crew, self._budget, shape, dtype, device)
+        ranked = self._planner.preview(request, room)
+        first, *rest = [self._describe(choice, dtype, room) for choice in ranked[:4]]
+        notes = [ranked[0].problem]
+        if not any(worker.done for worker in self.stats().workers):
+            notes.append("no task has been timed yet, so the workers' speeds are assumed")
+        return replace(first, runners_up=tuple(rest), note="; ".join(filter(None, notes)))
 
     def pin(self, w: Array, *, copy: bool = True) -> Pinned:
         """Encode a ``(1, m, k)`` matrix and send its shards to the workers, there to stay."""
@@ -140,7 +144,7 @@ class Runtime:
         if not self._always_coded and crew.plain and crew.devices == [source]:
             return Pinned(w, None, None, 1.0, 1.0)
         code = self._settings.code or Systematic((max(1, min(len(crew.present()) - 1, w.shape[1], 64)), 1))
-        work = working_type(crew, code, w.dtype)
+        work = crew.working_type(code, w.dtype)
         operand = load(crew, w, code, work, crew.home(source) if len(crew.devices) == 1 else source)
         operand.resident = True
         limit = accuracy.amplification_limit(crew.roundoff(work), w.dtype)
@@ -161,31 +165,8 @@ class Runtime:
 
     def _directly(self, shape: Shape, dtype: np.dtype[Any], source: Device) -> bool:
         flops, *sizes = whole_cost(shape, dtype)
-        thin = self._crew.plain and flops < _FLOPS_PER_BYTE_MOVED * sum(sizes)
+        thin = (self._crew.plain or not self._crew.local) and flops < _FLOPS_PER_BYTE_MOVED * sum(sizes)
         return self.is_direct(flops, source) or (thin and not self._always_coded)
-
-    def _need(
-        self, choice: Choice, dtype: np.dtype[Any], source: Device, *, resident: bool = False
-    ) -> Callable[[Shape], int]:
-        """Working memory at the master, as a function of the shape."""
-        scheme, work = choice.code._scheme, working_type(self._crew, choice.code, dtype)
-        tasks, in_flight = task_count(scheme, choice.redundancy), 2 * self._crew.size
-        copied = work != dtype or self._crew.home(source) is not source
-
-        def need(shape: Shape) -> int:
-            _, a, b, c = whole_cost(shape, work)
-            if resident:
-                return 4 * (b + c) * max(1, tasks // (scheme.inner * scheme.columns))
-            return memory.working_memory(scheme, shape, work, tasks, in_flight) + (a + b + c) * copied
-
-        return need
-
-    def _capacity(
-        self, shape: Shape, dtype: np.dtype[Any], source: Device, need: Callable[[Shape], int]
-    ) -> int:
-        home, result = self._crew.home(source), whole_cost(shape, dtype).c_bytes
-        memory.check_fits(result, source, f"a {shape.m} × {shape.n} result")
-        return self._budget.capacity(home, need(shape), result if home is source else 0)
 
     def _by_pieces(
         self, a: Array | Pinned, b: Array, piece: Shape, choice: Choice, ticket: Ticket, provable: bool
@@ -212,19 +193,18 @@ class Runtime:
         )
         return c
 
-    def _describe(self, choice: Choice, shape: Shape, dtype: np.dtype[Any], device: Device) -> Plan:
-        need, control = self._need(choice, dtype, device), self._crew.control()
-        piece = memory.piece_shape(shape, need, self._capacity(shape, dtype, device, need))
-        scheme = choice.code._scheme
-        tasks, (flops, a, b, c) = task_count(scheme, choice.redundancy), task_cost(scheme, piece, dtype)
+    def _describe(self, choice: Choice, dtype: np.dtype[Any], room: Room) -> Plan:
+        control, (code, redundancy, workers, delay, _) = self._crew.control(), choice
+        piece = room.piece(code, redundancy)
+        tasks, (flops, a, b, c) = task_count(code._scheme, redundancy), task_cost(code._scheme, piece, dtype)
         split = control.ask(
             lambda: control.scheduler.split(
-                tasks, flops, time.perf_counter(), bytes_in=a + b, bytes_out=c, workers=choice.workers
+                tasks, flops, time.perf_counter(), bytes_in=a + b, bytes_out=c, workers=workers
             )
         )
         counts = tuple(split.get(worker, 0) for worker in range(self._crew.size))
-        pieces = memory.piece_count(shape, piece)
-        return Plan(choice.code, choice.redundancy, tasks, counts, choice.delay, need(piece), pieces)
+        need, pieces = room.need(code, redundancy, piece), memory.piece_count(room.shape, piece)
+        return Plan(code, redundancy, tasks, counts, delay, need, pieces)
 
 
 def _row_major(device: Device) -> dict[str, str]:

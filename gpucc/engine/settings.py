@@ -21,6 +21,7 @@ class Settings:
     redundancy: float | None
     policy: str
     reinforce: bool
+    arrival_rate: float | None
     verify: bool
     memory_limit: int | None
     timeout: float | None
@@ -31,7 +32,14 @@ def _is_auto(value: object) -> bool:
 
 
 def checked_settings(
-    code: Any, redundancy: Any, policy: str, reinforce: Any, verify: Any, memory_limit: Any, timeout: Any
+    code: Any,
+    redundancy: Any,
+    policy: str,
+    reinforce: Any,
+    arrival_rate: Any,
+    verify: Any,
+    memory_limit: Any,
+    timeout: Any,
 ) -> Settings:
     if not _is_auto(code) and not isinstance(code, Code):
         raise SettingError(f'code={code!r} is not a code; use "auto" or one such as gpucc.PolyDot(s=2, t=2)')
@@ -45,6 +53,7 @@ def checked_settings(
         None if _is_auto(redundancy) else float(redundancy),
         policy,
         bool(reinforce),
+        None if arrival_rate is None else number("arrival_rate", arrival_rate),
         bool(verify),
         None if memory_limit is None else int(number("memory_limit", memory_limit, least=1)),
         None if timeout is None else number("timeout", timeout),

@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 import time
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import replace
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -34,6 +36,13 @@ class Ticket:
         self._cancelled = True
         if (mailbox := self._mailbox) is not None:
             mailbox.put(None)
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        """For compiling kernels, which happens once and says nothing of the workers."""
+        began = time.perf_counter()
+        yield
+        self._deadline += time.perf_counter() - began
 
     def expired(self) -> bool:
         """Whether the deadline has passed. Raises ``CancelledError`` if the call was cancelled."""
