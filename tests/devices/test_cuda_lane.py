@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gpucc.devices import CPU, Buffer, Scales, get_device
 from gpucc.devices.cuda import transfers
+from gpucc.errors import DeviceError
 from tests.standin import installed
 
 DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
@@ -290,6 +291,14 @@ def test_available_memory_counts_cached_blocks_and_obeys_the_pools_limit():
         assert device.available_memory() == 1 << 19
 
 
+def test_memory_reserved_by_another_allocator_is_not_counted_as_taken(monkeypatch):
+    with installed(0, memory=1 << 20):
+        device = get_device("cuda:0")
+        arena = device.xp.empty(7 << 17, np.uint8)
+        monkeypatch.setattr(device.xp.cuda, "get_allocator", lambda: lambda size: arena.data)
+        assert device.available_memory() == 1 << 20
+
+
 def test_memory_held_only_by_unfinished_work_is_waited_for():
     with installed(0, memory=1 << 18):
         lane = get_device("cuda:0").lane()
@@ -323,6 +332,24 @@ def test_waiting_on_a_failed_device_raises_and_closing_does_not():
         product, wait = lane.multiply(x, x)
         machine.fail(0)
         for blocking in (wait, lambda: lane.wait(product), lambda: lane.norms(x, 2)):
-            with pytest.raises(RuntimeError, match="IllegalAddress"):
+            with pytest.raises(DeviceError, match=r"cuda:0 failed.*IllegalAddress.*restart"):
                 blocking()
+        assert lane.device.failed and not get_device("cuda:1").failed
         lane.close()
+
+
+@pytest.mark.parametrize(
+    ("status", "error"),
+    [("CUBLAS_STATUS_ALLOC_FAILED", MemoryError), ("CUBLAS_STATUS_NOT_SUPPORTED", DeviceError)],
+)
+def test_an_error_that_spares_the_context_spares_the_device(standin, monkeypatch, status, error):
+    def refuse(*arguments):
+        raise RuntimeError(status)
+
+    lane, host = get_device("cuda:0").lane(), np.eye(4, dtype="f")[None]
+    x = lane.fetch(Buffer(host, CPU))
+    with monkeypatch.context() as patch, pytest.raises(error, match=f"cuda:0.*{status}"):
+        patch.setattr(lane.device.xp.cuda.cublas, "gemmEx", refuse)
+        lane.multiply(x, x)
+    assert not lane.device.failed
+    np.testing.assert_array_equal(lane.device.download(lane.multiply(x, x)[0]), host)

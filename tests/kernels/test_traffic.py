@@ -35,7 +35,7 @@ class Tracer(Host):
         """The sectors of ``array`` that were moved, as a multiple of its size, and the accesses' widths."""
         log = self.log[: (self.cursor.value - self.log.ctypes.data) // ACCESS.itemsize]
         log = log[(log["address"] >= array.ctypes.data) & (log["address"] < array.ctypes.data + array.nbytes)]
-        # A thread's accesses are consecutive in the log, and the n-th of a warp's threads are one instruction.
+        # A thread's accesses are consecutive in the log, and a warp's n-th accesses are one instruction.
         _, first, thread = np.unique(log["thread"], return_index=True, return_inverse=True)
         turn = np.arange(len(log), dtype=np.uint64) - first[thread].astype(np.uint64)
         sectors = np.unique(np.stack([log["thread"] // 32, turn, log["address"] // 32]), axis=1).shape[1]

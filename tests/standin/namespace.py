@@ -38,6 +38,10 @@ def get_allocator():
     return POOL.malloc
 
 
+def getVersion():
+    return 13, 0
+
+
 def get_default_pinned_memory_pool():
     return memory.PinnedMemoryPool()
 
@@ -75,6 +79,7 @@ CONTENTS = {
     },
     "cupy.cuda.cublas": {n: x for n, x in vars(cublas).items() if n.startswith(("CUBLAS", "gemm", "getV"))},
     "cupy.cuda.memory": named(heap.OutOfMemoryError, memory.MemoryPointer),
+    "cupy.cuda.nvrtc": named(getVersion),
     "cupy.cuda.nvtx": named(RangePush, RangePop),
     "cupy.cuda.runtime": {n: x for n, x in vars(runtime).items() if not n.startswith("_")},
     "cupyx": named(memory.empty_pinned),

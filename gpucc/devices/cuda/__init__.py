@@ -67,13 +67,13 @@ def _open(index: int) -> Device:
 
     try:
         device = CudaDevice(cupy, index)
-    except RuntimeError as error:
-        raise DeviceError(f"cuda:{index} cannot be opened: {_explain(error)}") from error
+    except DeviceError as error:
+        raise DeviceError(f"cuda:{index} cannot be opened: {_explain(error.__cause__)}") from error
     device.prepare(np.dtype(np.float32))
     return device
 
 
-def _explain(error: RuntimeError) -> str:
+def _explain(error: BaseException | None) -> str:
     # The user's own code may have initialised CUDA before a fork, unseen by us.
     if "cudaErrorInitializationError" in str(error):
         return f"{error}. The usual cause: {_FORKED}"
@@ -97,6 +97,8 @@ def _count() -> tuple[int, str]:
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
+        if not cupy.cuda.runtime.driverGetVersion():
+            return 0, "CuPy finds no NVIDIA driver; install one, or give the container the GPU"
         return 0, f"CuPy finds no GPU: {_explain(error)}"
     return count, "" if count else "CuPy finds no GPU; check nvidia-smi and CUDA_VISIBLE_DEVICES"
 

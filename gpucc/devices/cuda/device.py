@@ -13,9 +13,15 @@ from numpy.typing import NDArray
 from gpucc.devices.base import Array, Buffer, Device, Lane
 from gpucc.devices.cuda import program, selfcheck, transfers
 from gpucc.devices.cuda.lane import CudaLane
-from gpucc.devices.cuda.streams import InFlight, Queue, memory_errors
+from gpucc.devices.cuda.streams import InFlight, Queue, made_current
+from gpucc.errors import DeviceError
 
 _LEGACY_STREAM, _PER_THREAD_STREAM = 1, 2  # CUDA's special stream handles
+
+# How CuPy's RuntimeErrors begin. Only its device pool raises MemoryError; cuBLAS, pinned memory and module
+# loading report a lack of memory with these too.
+_CUDA_STATUS = ("cudaError", "CUDA_ERROR", "CUBLAS_STATUS")
+_OUT_OF_MEMORY = ("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "CUBLAS_STATUS_ALLOC_FAILED")
 
 
 class CudaDevice(Device):
@@ -25,11 +31,13 @@ class CudaDevice(Device):
         self.name = f"cuda:{index}"
         self.index = index
         self.xp = cupy
+        self.failed = False
         self.in_flight = InFlight()
         self.outbound = Queue(self)
         self.checked: dict[np.dtype[Any], float] = {}  # the self-check's error for each prepared dtype
         self._kernels: dict[np.dtype[Any], dict[str, Any]] = {}
         self._preparing = threading.RLock()
+        self._checking = False
 
     def lane(self) -> Lane:
         return CudaLane(self)
@@ -38,13 +46,17 @@ class CudaDevice(Device):
         dtype = np.dtype(dtype)
         if dtype not in self.checked:
             with self._preparing:
-                if dtype not in self.checked:
-                    self.checked[dtype] = selfcheck.check(self, dtype)
+                if dtype not in self.checked and not self._checking:  # the check's own products come here
+                    try:
+                        self._checking = True
+                        self.checked[dtype] = selfcheck.check(self, dtype)
+                    finally:
+                        self._checking = False
 
     def kernels(self, dtype: np.dtype[Any]) -> dict[str, Any]:
         """The kernels for ``dtype`` by name. CuPy keeps what it compiles on disk."""
         if dtype not in self._kernels:
-            with self._preparing, self.activate(), memory_errors(self):
+            with self._preparing, self.guarded():
                 if dtype not in self._kernels:
                     names = program.instances(dtype)
                     module = self.xp.RawModule(
@@ -54,14 +66,34 @@ class CudaDevice(Device):
         return self._kernels[dtype]
 
     def adopt(self, array: Array) -> Buffer:
-        with self.activate():
+        with self.guarded():
             return Buffer(array, self, self._mark())
 
     def activate(self) -> AbstractContextManager[Any]:
         return self.xp.cuda.Device(self.index)
 
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """``activate``, with CUDA's errors turned into MemoryError, which spares a worker, or DeviceError."""
+        try:
+            with self.activate():
+                yield
+        except RuntimeError as error:
+            if not str(error).startswith(_CUDA_STATUS):
+                raise
+            if str(error).startswith(_OUT_OF_MEMORY):
+                # These allocations bypass CuPy's pool, so its cached blocks are what the next attempt needs.
+                with suppress(RuntimeError), self.activate():
+                    self.xp.get_default_memory_pool().free_all_blocks()
+                raise MemoryError(f"{self.name} is out of memory: {error}") from error
+            self.failed = not self._answers()
+            remedy = (
+                "CUDA cannot recover from this: restart the process" if self.failed else "run `gpucc doctor`"
+            )
+            raise DeviceError(f"{self.name} failed ({error}); {remedy}") from error
+
     def capture(self) -> AbstractContextManager[Any]:
-        with self.activate():
+        with self.guarded():
             stream, queued = self.xp.cuda.get_current_stream(), self._mark()
             if stream.ptr == _PER_THREAD_STREAM:
                 # In another thread that handle means another stream. The legacy stream is ordered with every
@@ -73,10 +105,14 @@ class CudaDevice(Device):
         return transfers.download(self.outbound, source)
 
     def available_memory(self) -> int:
-        with self.activate():
+        with self.guarded():
             self.in_flight.release_finished()
-            pool = self.xp.get_default_memory_pool()
-            available = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+            pool, (free, total) = self.xp.get_default_memory_pool(), self.xp.cuda.runtime.memGetInfo()
+            if getattr(self.xp.cuda.get_allocator(), "__self__", None) is not pool:
+                # Another allocator, such as RMM, may have reserved nearly all of the card and not say how
+                # much of it is idle. So refuse nothing that might fit; a failed allocation leads to tiling.
+                return total
+            available = free + pool.free_bytes()
             limit = pool.get_limit()  # 0 unless the user has set one
             return max(0, min(available, limit - pool.used_bytes())) if limit else available
 
@@ -85,7 +121,7 @@ class CudaDevice(Device):
 
     def wait_for(self, event: Any) -> None:
         """Sleep until ``event``, if any, is complete. Unlike a query, it raises if the device failed."""
-        with self.activate():
+        with self.guarded():
             if event is not None:
                 event.synchronize()
             self.in_flight.release_finished()
@@ -108,6 +144,15 @@ class CudaDevice(Device):
             else:
                 free()
 
+    def _answers(self) -> bool:
+        """False once an error has ruined the context, for then every call returns that error."""
+        try:
+            with self.activate():
+                self.xp.cuda.runtime.memGetInfo()
+        except RuntimeError:
+            return False
+        return True
+
     def _mark(self) -> Any:
         """An event after all that is queued on this thread's current stream."""
         event = self.xp.cuda.Event(block=True, disable_timing=True)
@@ -116,7 +161,7 @@ class CudaDevice(Device):
 
     @contextmanager
     def _resume(self, stream: Any, queued: Any) -> Iterator[None]:
-        with self.activate(), stream:
+        with self.guarded(), made_current(self.xp, stream):
             stream.wait_event(queued)
             try:
                 yield

@@ -48,6 +48,7 @@ class CudaLane(Lane):
 
     def multiply(self, a: Buffer, b: Buffer, out: Buffer | None = None) -> tuple[Buffer, Callable[[], float]]:
         device, cuda = self.device, self.device.xp.cuda
+        device.prepare(a.array.dtype)  # no product in a dtype whose self-check has not passed
         with self._step("multiply", a, b, *([] if out is None else [out]), timed=True) as step:
             if out is None:
                 out = Buffer(step.empty((*a.array.shape[:2], b.array.shape[2]), a.array.dtype), device)
@@ -59,7 +60,7 @@ class CudaLane(Lane):
 
         def wait() -> float:
             device.wait_for(done)
-            with device.activate():
+            with device.guarded():
                 return cuda.get_elapsed_time(began, done) / 1e3
 
         return out, wait

@@ -21,9 +21,7 @@ _LAYOUT = np.dtype(
     [(name, np.int64) for name in ("batch", "rows", "columns", "batch_stride", "row_stride", "column_stride")]
 )
 _SCAN_THREADS = 1 << 17  # enough loads in flight to saturate any card's memory
-_SCAN_SHORTEST = (
-    64  # packs for each thread; with fewer, the partial norms would cost more than 6% extra traffic
-)
+_SCAN_SHORTEST = 64  # packs for each thread; with fewer, partial norms would add over 6% to the traffic
 _SCAN_LONGEST = 4096  # packs for each thread, which bounds the rounding error of its sum
 _SCAN_NEIGHBOURS = 8  # threads along a row, so that together they read whole sectors
 

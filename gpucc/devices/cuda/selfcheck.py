@@ -61,15 +61,15 @@ def _errors(lane: Lane, dtype: np.dtype[Any], t: int, shape: tuple[int, int, int
     plain, wait = lane.multiply(a, b)
     wait()
     by_cublas = device.download(plain)
-    coded = lane.fetch(Buffer(np.full(by_cublas.shape, np.nan, dtype), CPU))
+    coded, copied = (lane.fetch(Buffer(np.full(by_cublas.shape, np.nan, dtype), CPU)) for _ in range(2))
     lane.decode(results, np.kron(basis, basis).T, list(np.ndindex(t, t)), Scales(rows, columns), coded)
-    lane.copy(coded, plain)
+    lane.copy(coded, copied)
 
     return {
         "row norms differ from NumPy's": _distance(row_norms, np.linalg.norm(host_a, axis=2)),
         "column norms differ from NumPy's": _distance(column_norms, np.linalg.norm(host_b, axis=1)),
         "cuBLAS differs from NumPy": _distance(by_cublas, host_a @ host_b),
-        "a coded product differs from cuBLAS's": _distance(device.download(plain), by_cublas),
+        "a coded product differs from cuBLAS's": _distance(device.download(copied), by_cublas),
     }
 
 

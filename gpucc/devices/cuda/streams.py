@@ -22,9 +22,6 @@ from gpucc.devices.cuda.launches import THREADS
 if TYPE_CHECKING:
     from gpucc.devices.cuda.device import CudaDevice
 
-# Only CuPy's device pool raises MemoryError. cuBLAS, pinned memory and module loading raise RuntimeError.
-_OUT_OF_MEMORY = ("CUBLAS_STATUS_ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
-
 
 class InFlight:
     """What the unfinished steps of one device refer to.
@@ -128,14 +125,14 @@ class Queue:
 
     def __init__(self, device: CudaDevice) -> None:
         self.device = device
-        with device.activate():
+        with device.guarded():
             self.stream = device.xp.cuda.Stream(non_blocking=True)
 
     @contextmanager
     def step(self, label: str, *buffers: Buffer, timed: bool = False) -> Iterator[Step]:
         """Queue work that touches ``buffers``. Its ``done`` is recorded on leaving, even by an error."""
         device = self.device
-        with device.activate(), self.stream, memory_errors(device):
+        with device.guarded(), made_current(device.xp, self.stream):
             device.in_flight.release_finished()
             step = Step(device, self.stream, timed=timed)
             step.references += [buffer.array for buffer in buffers]
@@ -144,20 +141,18 @@ class Queue:
             try:
                 yield step
             finally:
+                device.xp.cuda.nvtx.RangePop()
                 step.done.record(self.stream)
                 device.in_flight.hold(self.stream, step.done, step.references)
                 step.references = []
-                device.xp.cuda.nvtx.RangePop()
 
 
 @contextmanager
-def memory_errors(device: CudaDevice) -> Iterator[None]:
-    """Turn CUDA's other ways of running out of memory into MemoryError, which spares the worker."""
+def made_current(xp: Any, stream: Any) -> Iterator[None]:
+    """Like ``with stream``, which on leaving would forget a stream that the caller chose with ``use``."""
+    previous = xp.cuda.get_current_stream()
     try:
+        stream.use()
         yield
-    except RuntimeError as error:
-        if not any(status in str(error) for status in _OUT_OF_MEMORY):
-            raise
-        # These allocations bypass CuPy's pool, so its cached blocks are what the next attempt will need.
-        device.xp.get_default_memory_pool().free_all_blocks()
-        raise MemoryError(f"{device.name} is out of memory: {error}") from error
+    finally:
+        previous.use()
