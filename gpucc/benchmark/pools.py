@@ -1,12 +1,15 @@
 """The simulated pools that the straggler scenarios run on.
 
-Their workers are on the first GPU if there is one, each with its own stream. Their rates add up to well under
-what two cores deliver, so that the real arithmetic hides inside the simulated time.
+Their workers are on the first GPU if there is one, each with its own stream. The real arithmetic has to hide
+inside the simulated time, so the machine must be faster than the pool.
 """
 
 from __future__ import annotations
 
+import logging
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -49,8 +52,20 @@ class PausingWorker(SimulatedWorker):
         return self.round_trip + float(np.minimum(pauses, LONGEST_PAUSE).sum())
 
 
-def mixed_pool() -> list[StoppableWorker]:
-    return [StoppableWorker(gflops=gflops) for gflops in MIXED_GFLOPS]
+@contextmanager
+def faults_expected() -> Iterator[None]:
+    """Hold back the engine's warnings of late and lost workers, where those are staged."""
+    log = logging.getLogger("gpucc")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+def mixed_pool(slowdown: float = 1) -> list[StoppableWorker]:
+    return [StoppableWorker(gflops=gflops / slowdown) for gflops in MIXED_GFLOPS]
 
 
 def pausing_pool(round_trip: float, seed: int) -> list[PausingWorker]:

@@ -41,7 +41,6 @@ class Row:
     error: float | None = None  # the worst relative error of our answers
     target: Target | None = None
     note: str = ""
-    scenario: str = ""  # filled in by the runner
 
     @classmethod
     def compare(
@@ -71,7 +70,7 @@ class Row:
         return bool(value <= self.target.bound if self.target.relation == "≤" else value >= self.target.bound)
 
     def to_json(self) -> dict[str, Any]:
-        return {"scenario": self.scenario, **asdict(self), "ratio": self.ratio, "met": self.met}
+        return {**asdict(self), "ratio": self.ratio, "met": self.met}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Row:

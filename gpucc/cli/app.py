@@ -1,17 +1,27 @@
-"""Gathers the commands, and turns expected errors into messages."""
+"""Gathers the commands, and turns expected errors into messages and exit codes."""
 
 from __future__ import annotations
 
-import importlib
-import importlib.util
+import io
 import sys
 from typing import Annotated
 
 import typer
 
 from gpucc import GpuccError, __version__
+from gpucc.cli.bench import bench
+from gpucc.cli.demo import demo
+from gpucc.cli.doctor import doctor
+from gpucc.cli.multiply import multiply
+from gpucc.cli.simulate import simulate
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Start with 'gpucc demo'. Exit codes: 0 done, 1 failed or refused, 2 bad syntax, 130 interrupted.",
+)
 
 
 def _show_version(asked: bool) -> None:
@@ -29,14 +39,16 @@ def _options(
     """Coded matrix multiplication on workers that differ in speed, stall or die."""
 
 
-for _name in ("demo", "multiply", "simulate", "bench", "doctor"):
-    if importlib.util.find_spec(f"gpucc.cli.{_name}"):
-        app.command()(getattr(importlib.import_module(f"gpucc.cli.{_name}"), _name))
+for _command in demo, multiply, simulate, bench, doctor:
+    app.command()(_command)
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command, by default this process's, and exit with its code."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="replace")  # tables hold × and Ω, which not every encoding has
     try:
-        app(prog_name="gpucc")
-    except (GpuccError, OSError) as error:
-        print(f"gpucc: {error}", file=sys.stderr)
+        app(arguments, prog_name="gpucc")
+    except (GpuccError, OSError, MemoryError) as error:
+        print(f"gpucc: {str(error) or type(error).__name__}", file=sys.stderr)
         sys.exit(1)

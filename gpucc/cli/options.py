@@ -43,9 +43,13 @@ def parse_redundancy(text: str) -> float | Literal["auto"]:
         ) from None
 
 
+def to_json(figures: dict[str, Any]) -> str:
+    """Strict JSON with a version. It has no NaN or infinity, so those become null."""
+    return json.dumps(_finite({"version": JSON_VERSION, **figures}), indent=2)
+
+
 def print_json(figures: dict[str, Any]) -> None:
-    """Print strict JSON: it has no NaN or infinity, so those become null."""
-    print(json.dumps(_finite({"version": JSON_VERSION, **figures}), indent=2))
+    print(to_json(figures))
 
 
 def _finite(value: Any) -> Any:

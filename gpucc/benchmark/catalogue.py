@@ -1,0 +1,53 @@
+"""Every scenario by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+from gpucc.benchmark import cluster, dropin, gpu, healthy, memory, mixed, pauses, shapes, soak
+from gpucc.benchmark.rows import Row, Settings
+from gpucc.devices import gpu_count
+from gpucc.errors import SettingError
+
+Scenario = Callable[[Settings], Iterator[Row]]
+
+ANYWHERE: dict[str, Scenario] = {
+    "healthy": healthy.healthy,
+    "drop-in": dropin.drop_in,
+    "integers": dropin.integers,
+    "mixed-stream": mixed.mixed_stream,
+    "mixed-single": mixed.mixed_single,
+    "death-stream": mixed.death_stream,
+    "death-single": mixed.death_single,
+    "pauses": pauses.pauses,
+    "pauses-local": pauses.pauses_local,
+    "shapes": shapes.shapes,
+    "verify": healthy.verify,
+    "overhead": healthy.overhead,
+    "scaling": healthy.scaling,
+    "memory": memory.memory,
+}
+SCENARIOS: dict[str, Scenario] = {**gpu.SCENARIOS, **ANYWHERE, **cluster.SCENARIOS, **soak.SCENARIOS}
+NOT_IN_QUICK = ("mixed-single", "pauses-local", "shapes", "scaling")
+
+
+def title(name: str) -> str:
+    return (SCENARIOS[name].__doc__ or name).splitlines()[0].rstrip(".")
+
+
+def select(names: Sequence[str], settings: Settings) -> list[str]:
+    """The scenarios named, where "mixed" stands for every "mixed-…"; without names, those that apply here."""
+    if not names:
+        usual = [name for name in ANYWHERE if not (settings.quick and name in NOT_IN_QUICK)]
+        names = [*(gpu.SCENARIOS if gpu_count() else ()), *usual]
+    chosen: list[str] = []
+    for name in names:
+        matches = (
+            [name] if name in SCENARIOS else [known for known in SCENARIOS if known.startswith(f"{name}-")]
+        )
+        if not matches:
+            raise SettingError(f"no scenario is called {name!r}; choose from {', '.join(SCENARIOS)}")
+        chosen += matches
+    if settings.cluster and cluster.SCENARIOS.keys().isdisjoint(chosen):
+        chosen += cluster.SCENARIOS
+    return list(dict.fromkeys(chosen))

@@ -1,0 +1,108 @@
+"""What coding costs on a good day: two plain CPU workers beside ``numpy.matmul`` on the same cores."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpucc import Engine, Entangled, PolyDot, Systematic, Worker
+from gpucc.benchmark.rows import Row, Settings, at_most
+from gpucc.benchmark.timing import Timing, checker, interleave, operands
+from gpucc.codes import Code
+
+NUMPY = "numpy.matmul"
+REST = 0.1  # BLAS's threads spin for a while after a call, which would be charged to the next contender
+
+
+def plain_workers() -> list[Worker]:
+    return [Worker("cpu"), Worker("cpu")]
+
+
+def arithmetic(code: Code) -> float:
+    """The operations in a code's K block products, as a multiple of a plain product's."""
+    rows, columns = code.t if isinstance(code.t, tuple) else (code.t, code.t)
+    return code.threshold / (code.s * rows * columns)
+
+
+def healthy(settings: Settings) -> Iterator[Row]:
+    """Each code on two plain CPU workers"""
+    n, rounds = (1024, 3) if settings.quick else (4096, 5)
+    polynomial = [PolyDot(1, 4), PolyDot(2, 2), Entangled(2, 2)]
+    for dtype, codes in ("float64", polynomial), ("float32", []):
+        settings.progress(dtype)
+        engines = {str(code): Engine(plain_workers(), code=code, redundancy=1.0) for code in codes}
+        systematic = {"systematic": Engine(plain_workers(), code=Systematic(4))}
+        timings = _race(systematic | engines, n, dtype, rounds)
+        case, target = f"{Systematic(4)}, {dtype}, N = {n}", settings.target(at_most(1.10))
+        yield Row.compare(case, timings["systematic"], timings[NUMPY], target=target)
+        for code in codes:
+            case = f"{code}, Ω = 1, {dtype}, N = {n}"
+            target = settings.target(at_most(round(1.2 * arithmetic(code), 2)))
+            yield Row.compare(case, timings[str(code)], timings[NUMPY], target=target)
+
+
+def verify(settings: Settings) -> Iterator[Row]:
+    """The cost of verify=True"""
+    n, rounds = (1024, 3) if settings.quick else (4096, 7)
+    code = Systematic(4)  # the cheapest product, of which the check is the largest share
+    engines = {
+        f"verify={checked}": Engine(plain_workers(), code=code, redundancy=1.0, verify=checked)
+        for checked in (True, False)
+    }
+    timings = _race(engines, n, "float64", rounds, with_numpy=False)
+    yield Row.compare(f"{code}, N = {n}", *timings.values(), target=settings.target(at_most(1.05)))
+
+
+def scaling(settings: Settings) -> Iterator[Row]:
+    """Time as the product grows, with PolyDot(1, 4) on two plain CPU workers"""
+    for n, rounds in [(512, 3), (1024, 3)] if settings.quick else [(1024, 9), (2048, 5), (8192, 2)]:
+        settings.progress(f"N = {n}")
+        engine = Engine(plain_workers(), code=PolyDot(1, 4), redundancy=1.0)
+        timings = _race({"ours": engine}, n, "float64", rounds, warmups=int(n < 8192))
+        # Encoding is O(N²), so its share shrinks: the bound at N = 4096 must hold above it too.
+        yield Row.compare(f"N = {n}", *timings.values(), target=at_most(1.2) if n > 4096 else None)
+
+
+def overhead(settings: Settings) -> Iterator[Row]:
+    """The engine's own time for each task, on products too small to take any"""
+    a, b = operands(64)
+    for code in Systematic(8), PolyDot(1, 8):
+        with Engine(plain_workers(), code=code, redundancy=1.0) as engine:
+            rounds = 20 if settings.quick else 200
+            timing = interleave(
+                {"": partial(engine.matmul, a, b)}, rounds=rounds, check=checker(a, b), warmups=5
+            )[""]
+        yield Row(
+            f"{code}, N = 64, {code.threshold} tasks",
+            timing.median / code.threshold * 1e6,
+            "µs",
+            spread=timing.spread,
+            error=timing.error,
+            target=settings.target(at_most(100, "ours")),
+        )
+
+
+def _race(
+    engines: Mapping[str, Engine],
+    n: int,
+    dtype: DTypeLike,
+    rounds: int,
+    *,
+    with_numpy: bool = True,
+    warmups: int = 1,
+) -> dict[str, Timing]:
+    """Time the engines and then close them."""
+    with ExitStack() as stack:
+        a, b = operands(n, dtype=dtype)
+        contenders = {
+            name: partial(stack.enter_context(engine).matmul, a, b) for name, engine in engines.items()
+        }
+        for engine in engines.values():
+            engine.matmul(a[:64, :64], b[:64, :64])  # loads the kernels, even where there is no warm-up
+        if with_numpy:
+            contenders[NUMPY] = partial(np.matmul, a, b)
+        return interleave(contenders, rounds=rounds, check=checker(a, b), warmups=warmups, rest=REST)

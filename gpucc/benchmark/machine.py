@@ -1,0 +1,62 @@
+"""What the figures were measured on."""
+
+from __future__ import annotations
+
+import platform
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_info
+
+from gpucc._version import __version__
+from gpucc.devices import get_device, gpu_count
+
+BUSY = 0.5  # cores that other processes may take before the figures carry a warning
+
+
+def describe_machine() -> dict[str, Any]:
+    blas = next((pool for pool in threadpool_info() if pool["user_api"] == "blas"), None)
+    process = psutil.Process()
+    return {
+        "cpu": _cpu_name(),
+        "cores": len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count(),
+        "memory_gib": round(psutil.virtual_memory().total / 2**30),
+        "gpus": [_gpu_name(index) for index in range(gpu_count())],
+        "system": platform.system(),
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "blas": f"{blas['internal_api']} {blas['version']}" if blas else "unknown BLAS",
+        "gpucc": __version__,
+    }
+
+
+def machine_line(machine: dict[str, Any]) -> str:
+    gpus = ", ".join(machine["gpus"]) or "no GPU"
+    return (
+        f"{machine['cpu']}, {machine['cores']} cores, {machine['memory_gib']} GiB, {gpus}; "
+        f"{machine['system']}, Python {machine['python']}, NumPy {machine['numpy']}, {machine['blas']}"
+    )
+
+
+def other_load(seconds: float = 0.1) -> float:
+    """How many cores other processes keep busy now."""
+    own = time.process_time()
+    busy = psutil.cpu_percent(seconds) / 100 * psutil.cpu_count()
+    return round(max(busy - (time.process_time() - own) / seconds, 0.0), 1)
+
+
+def _cpu_name() -> str:
+    try:
+        named = re.search(r"^model name\s*:\s*(.+)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    except OSError:
+        named = None
+    return named[1] if named else platform.processor() or platform.machine()
+
+
+def _gpu_name(index: int) -> str:
+    name = get_device(f"cuda:{index}").xp.cuda.runtime.getDeviceProperties(index)["name"]
+    return name.decode() if isinstance(name, bytes) else name

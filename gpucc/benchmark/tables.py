@@ -1,0 +1,79 @@
+"""Rows as tables, for a terminal and for Markdown."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from gpucc.benchmark.rows import Row
+
+
+def figure(value: float | None, unit: str) -> str:
+    """Three significant digits or a whole number, in a unit that suits the size."""
+    if value is None:
+        return "–"
+    if unit == "s" and 0 < value < 1:
+        value, unit = (value * 1e3, "ms") if value >= 1e-3 else (value * 1e6, "µs")
+    whole = abs(value) >= 99.95 or isinstance(value, int) or value == 0
+    return f"{value:,.0f} {unit}".strip() if whole else f"{value:#.3g} {unit}".strip()
+
+
+def target_of(row: Row) -> str:
+    if row.target is None:
+        return ""
+    relation, bound = row.target.relation, row.target.bound
+    if row.target.of == "ratio":
+        return f"{relation} {bound:.2f}" if bound < 10 else f"{relation} {bound:g}"
+    return f"{relation} {'+' * (row.target.of == 'excess')}{bound:g} {row.unit}"
+
+
+def _numbers(row: Row) -> list[str]:
+    return [
+        figure(row.ours, row.unit),
+        figure(row.peer, row.unit),
+        "–" if row.ratio is None else f"{row.ratio:.2f}" if row.ratio < 100 else f"{row.ratio:.0f}",
+        "–" if row.spread is None else f"{row.spread:.0%}",
+        "–" if row.error is None else f"{row.error:.0e}" if row.error else "0",
+    ]
+
+
+def terminal_table(title: str, rows: Sequence[Row], width: int) -> Table:
+    """Columns have fixed widths, so that the tables of a run line up though printed one by one."""
+    table = Table(
+        title=Text(title, "bold"),
+        title_justify="left",
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        padding=0,
+        width=min(width, 120),
+        header_style="dim",
+    )
+    table.add_column("case, and peer", ratio=1, overflow="fold")
+    for name, size in ("gpucc", 12), ("peer", 12), ("ratio", 5), ("spread", 6), ("error", 5), ("target", 11):
+        table.add_column(name, justify="right", width=size)
+    for row in rows:
+        case = Text(row.case)
+        if row.peer_name:
+            case.append(f" vs {row.peer_name}", "dim")
+        if row.note:
+            case.append(f" ({row.note})", "italic")
+        verdict = Text() if row.met is None else Text(f"{target_of(row)} {'✓' if row.met else '✗'}")
+        verdict.stylize("green" if row.met else "red")
+        table.add_row(case, *_numbers(row), verdict)
+    return table
+
+
+def markdown_table(rows: Sequence[Row]) -> str:
+    lines = [
+        ["case", "peer", "gpucc", "peer's figure", "ratio", "spread", "error", "target"],
+        ["---", "---", *["---:"] * 5, "---"],
+    ]
+    for row in rows:
+        verdict = "" if row.met is None else f"{target_of(row)}, {'met' if row.met else '**missed**'}"
+        lines.append(
+            [row.case + (f" ({row.note})" if row.note else ""), row.peer_name, *_numbers(row), verdict]
+        )
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)

@@ -1,0 +1,68 @@
+"""A short recorded run, and its trace in the format that Chrome and Perfetto open."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from gpucc import Engine, Systematic
+from gpucc.benchmark.pools import faults_expected, mixed_pool
+from gpucc.benchmark.workload import Workload
+from gpucc.engine import TaskRecord
+
+N, JOBS, HANG_AFTER_JOBS = 512, 4, 2
+SLOWDOWN = 8  # tasks of many milliseconds, which a small or busy machine also keeps on time
+CODE, REDUNDANCY = Systematic(6), 1.1
+TRACE_COLOURS = {"used": "good", "reinforcing": "bad", "purged": "grey", "lost": "terrible"}
+
+
+class Recording(NamedTuple):
+    title: str
+    workers: Sequence[str]
+    tasks: Sequence[TaskRecord]
+
+
+def record() -> Recording:
+    """A few jobs, one at a time, on the mixed workers. The first worker hangs midway."""
+    work, pool = Workload(N), mixed_pool(SLOWDOWN)
+
+    def stop_midway(delivered: int) -> None:
+        pool[0].stopped = delivered >= HANG_AFTER_JOBS
+
+    tasks: list[TaskRecord] = []
+    with faults_expected(), Engine(pool, code=CODE, redundancy=REDUNDANCY) as engine:
+        work.singly(engine, 3)
+        engine._runtime.trace = tasks
+        work.singly(engine, JOBS, stop_midway)
+    title = f"{JOBS} products of N = {N} with {CODE} on simulated workers, one of which hangs"
+    return Recording(title, [f"{worker.gflops:g} GFLOP/s" for worker in pool], tasks)
+
+
+def kind_of(task: TaskRecord) -> str:
+    """One of "used", "reinforcing" (and used), "purged" (dropped, or not needed) and "lost"."""
+    if task.fate == "used":
+        return "reinforcing" if task.reinforcing else "used"
+    return "lost" if task.fate == "lost" else "purged"
+
+
+def chrome_trace(recording: Recording) -> dict[str, Any]:
+    origin = min(task.start for task in recording.tasks)
+    names = [{"ph": "M", "pid": 0, "name": "process_name", "args": {"name": recording.title}}] + [
+        {"ph": "M", "pid": 0, "tid": index + 1, "name": "thread_name", "args": {"name": name}}
+        for index, name in enumerate(recording.workers)
+    ]
+    spans = [
+        {
+            "ph": "X",
+            "pid": 0,
+            "tid": task.worker + 1,
+            "name": f"job {task.job}: {kind_of(task)}",
+            "cat": kind_of(task),
+            "cname": TRACE_COLOURS[kind_of(task)],
+            "ts": (task.start - origin) * 1e6,
+            "dur": (task.end - task.start) * 1e6,
+            "args": {"job": task.job, "fate": task.fate, "reinforcing": task.reinforcing},
+        }
+        for task in recording.tasks
+    ]
+    return {"displayTimeUnit": "ms", "traceEvents": names + spans}

@@ -1,0 +1,172 @@
+"""``gpucc bench``."""
+
+from __future__ import annotations
+
+import time
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich.console import Console
+
+from gpucc.cli.options import print_json, to_json
+from gpucc.cli.progress import progress_bar
+from gpucc.errors import GpuccError, SettingError
+
+if TYPE_CHECKING:
+    from gpucc.benchmark import Row, Settings
+
+
+def bench(
+    scenarios: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[SCENARIO]...", help="See --list. By default, all that apply here.", show_default=False
+        ),
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Under a minute in place of ten: smaller and fewer runs.")
+    ] = False,
+    cluster: Annotated[
+        str | None, typer.Option(help="Add the Dask scenarios, on 'local' or at a scheduler's address.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the tables.")] = False,
+    save: Annotated[Path | None, typer.Option(help="Write the JSON to this file too.")] = None,
+    plots: Annotated[
+        Path | None, typer.Option(help="Draw each scenario and a timeline in this folder.")
+    ] = None,
+    trace: Annotated[Path | None, typer.Option(help="Write a Chrome/Perfetto trace of a short run.")] = None,
+    list_only: Annotated[bool, typer.Option("--list", help="List the scenarios, and run none.")] = False,
+) -> None:
+    """Measure gpucc beside NumPy, CuPy, Dask and uncoded rivals, checking every answer."""
+    from gpucc.benchmark import Settings, catalogue
+    from gpucc.benchmark.machine import describe_machine, machine_line
+    from gpucc.benchmark.tables import terminal_table
+
+    if list_only:
+        _list({name: catalogue.title(name) for name in catalogue.SCENARIOS}, as_json)
+        return
+    names = catalogue.select(scenarios or [], Settings(quick, cluster))
+    _check_cluster(cluster)
+    _check_outputs([path for path in (save, trace) if path], plots)
+    console, machine = Console(quiet=as_json, highlight=False, markup=False), describe_machine()
+    console.print(machine_line(machine), end="\n\n")
+
+    rows: dict[str, list[Row]] = {}
+    runs: list[dict[str, Any]] = []
+    document = {"machine": machine, "quick": quick, "scenarios": runs}
+    for number, name in enumerate(names):
+        with progress_bar(name, len(names), number) as bar:
+            run, found = _run(name, Settings(quick, cluster, bar.step))
+        if found:
+            rows[name] = found
+            console.print(terminal_table(f"{name}: {run['title']}", found, console.width), "")
+        if run["failure"]:
+            typer.echo(f"gpucc: {name} failed: {run['failure']}", err=True)
+        runs.append(run)
+        if save:  # after each scenario, so that an interrupted run keeps what it has measured
+            _write_json(save, document)
+
+    if rows:
+        console.print(_summary(rows, runs, quick))
+    if as_json:
+        print_json(document)
+    if plots or trace:
+        _illustrate(rows, plots, trace)
+    if any(run["failure"] for run in runs):
+        raise typer.Exit(1)
+
+
+def _run(name: str, settings: Settings) -> tuple[dict[str, Any], list[Row]]:
+    """A scenario's JSON and its rows. A failure keeps the rows before it, and spares the other scenarios."""
+    from gpucc.benchmark import catalogue
+    from gpucc.benchmark.machine import other_load
+    from gpucc.benchmark.pools import faults_expected
+
+    rows: list[Row] = []
+    load, start, failure = other_load(), time.perf_counter(), None
+    try:
+        with faults_expected():
+            rows.extend(catalogue.SCENARIOS[name](settings))
+    except (GpuccError, MemoryError) as error:
+        failure = str(error) or type(error).__name__
+    return {
+        "name": name,
+        "title": catalogue.title(name),
+        "seconds": time.perf_counter() - start,
+        "other_load": min(load, other_load()),
+        "failure": failure,
+        "rows": [row.to_json() for row in rows],
+    }, rows
+
+
+def _list(titles: dict[str, str], as_json: bool) -> None:
+    if as_json:
+        print_json({"scenarios": [{"name": name, "title": title} for name, title in titles.items()]})
+    else:
+        typer.echo("\n".join(f"{name:{max(map(len, titles))}}  {title}" for name, title in titles.items()))
+
+
+def _check_cluster(cluster: str | None) -> None:
+    """The Dask scenarios come last, so a wrong address would otherwise show only after minutes."""
+    from gpucc.cli.cluster import open_cluster
+
+    if cluster is not None and (cluster != "local" or find_spec("distributed") is None):
+        with open_cluster(cluster):
+            pass
+
+
+def _check_outputs(files: list[Path], plots: Path | None) -> None:
+    from gpucc.files import check_destination
+
+    if len({path.resolve() for path in files}) < len(files):
+        raise SettingError(f"--save and --trace both name {files[0]}; give each its own file")
+    if plots:
+        if find_spec("matplotlib") is None:
+            raise SettingError(
+                '--plots needs Matplotlib; install the extra "plots": pip install ".[plots]" in a checkout'
+            )
+        if plots.exists() and not plots.is_dir():
+            raise SettingError(f"--plots takes a folder, and {plots} is a file")
+        plots.mkdir(parents=True, exist_ok=True)
+        check_destination(plots / "timeline.png")
+    for path in files:
+        check_destination(path)
+
+
+def _summary(rows: dict[str, list[Row]], runs: list[dict[str, Any]], quick: bool) -> str:
+    from gpucc.benchmark.machine import BUSY
+
+    lines = ["ratio: gpucc / peer. spread: interquartile range of rounds. error: relative."]
+    if quick:
+        lines.append("A quick run is small, tunes neither side, and is not held to the targets.")
+    if verdicts := [row.met for found in rows.values() for row in found if row.met is not None]:
+        lines.append(f"{sum(verdicts)} of {len(verdicts)} targets met.")
+    if (load := max(run["other_load"] for run in runs)) >= BUSY:
+        lines.append(f"Other processes kept up to {load:.1f} cores busy, which distorts these figures.")
+    return "\n".join(lines)
+
+
+def _illustrate(rows: dict[str, list[Row]], plots: Path | None, trace: Path | None) -> None:
+    from gpucc.benchmark import catalogue, timeline
+
+    with progress_bar("recording a timeline", 1):
+        recording = timeline.record()
+    if trace:
+        _write_json(trace, timeline.chrome_trace(recording))
+        typer.echo(f"Wrote {trace}; open it in Perfetto or chrome://tracing.", err=True)
+    if plots:
+        from gpucc.benchmark.plots import plot_scenario, plot_timeline
+
+        plot_timeline(recording, plots / "timeline.png")
+        for name, found in rows.items():
+            plot_scenario(catalogue.title(name), found, plots / f"{name}.png")
+        typer.echo(f"Drew {len(rows) + 1} pictures in {plots}.", err=True)
+
+
+def _write_json(path: Path, document: dict[str, Any]) -> None:
+    from gpucc.files import replacing
+
+    with replacing(path) as stream:
+        stream.write(to_json(document).encode() + b"\n")

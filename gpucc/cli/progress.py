@@ -1,0 +1,36 @@
+"""A progress bar on stderr that leaves nothing behind, and stays silent unless stderr is a terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+
+class Bar(NamedTuple):
+    advance: Callable[[], None]
+    step: Callable[[str], None]  # says what is going on now
+
+
+@contextmanager
+def progress_bar(name: str, total: int, done: int = 0) -> Iterator[Bar]:
+    console = Console(stderr=True)
+    progress = Progress(
+        BarColumn(20),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=2,  # drawing holds the GIL, beside whatever is being timed
+        disable=not console.is_terminal,
+    )
+    with progress:
+        task = progress.add_task(name, total=total, completed=done)
+        yield Bar(
+            lambda: progress.advance(task), lambda text: progress.update(task, description=f"{name}: {text}")
+        )

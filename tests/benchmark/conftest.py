@@ -1,0 +1,17 @@
+import pytest
+
+from gpucc.benchmark import dropin, healthy, operands, workload
+
+
+@pytest.fixture
+def tiny(monkeypatch):
+    """Every scenario multiplies matrices of at most 64 × 64, whatever size it asks for."""
+
+    def small(*sizes, **options):
+        return operands(*[size and min(size, 64) for size in sizes], **options)
+
+    for module in dropin, healthy, workload:
+        monkeypatch.setattr(module, "operands", small)
+    monkeypatch.setattr(healthy, "REST", 0.0)
+    for name, value in ("INTEGER_N", 48), ("QUICK_INTEGER_N", 48), ("CALLS", 2):
+        monkeypatch.setattr(dropin, name, value)

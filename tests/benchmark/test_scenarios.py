@@ -1,0 +1,79 @@
+import math
+
+import pytest
+
+from gpucc import Entangled, GpuccError, PolyDot, SettingError
+from gpucc.benchmark import Settings, catalogue, contest, healthy, memory, workload
+
+pytestmark = pytest.mark.usefixtures("tiny")
+
+# A full run's targets, in the order of its rows.
+TARGETS = {
+    "healthy": ["≤ 1.1", "≤ 1.2", "≤ 1.8", "≤ 1.35", "≤ 1.1"],
+    "drop-in": ["≤ 5", "≤ 1.03", "≤ 1.03", "≤ 1.03"],
+    "integers": ["≥ 10", "≥ 2", "≥ 10"],
+    "mixed-stream": ["≥ 0.93", "≥ 0.8", "≤ 1.1"],
+    "mixed-single": ["≤ 1.1"],
+    "death-stream": ["≥ 0.9", "≤ 1.1"],
+    "death-single": ["≤ 2", "≤ 1.1"],
+    "pauses": ["≤ 0.8", "≤ 1.1"],
+    "pauses-local": ["≤ 1.1"],
+    "shapes": ["≤ 1.1"] * 10,
+    "verify": ["≤ 1.05"],
+    "overhead": ["≤ 100"] * 2,
+    "scaling": ["≤ 1.2"],
+    "memory": ["≤ 2"] * 3 + ["≤ 8"],
+}
+
+
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    """One round of at most three jobs, two candidates to tune, and memory probed in this process."""
+    tune, final, interleave = contest.Contest.tune, contest.Contest.final, healthy.interleave
+    singly = workload.Workload.singly
+    monkeypatch.setattr(contest.Contest, "tune", lambda self, s, cost, _: tune(self, s[:2], cost, [(1, 1)]))
+    monkeypatch.setattr(contest.Contest, "final", lambda self, setups, *_: final(self, setups, 3, 1))
+    monkeypatch.setattr(workload.Workload, "singly", lambda w, e, n, *a: singly(w, e, n if a else 1, *a))
+    monkeypatch.setattr(healthy, "interleave", lambda c, **o: interleave(c, **o | {"rounds": 2}))
+    monkeypatch.setattr(memory, "WARMUP_JOBS", 2)
+
+
+@pytest.mark.parametrize("name", catalogue.ANYWHERE)
+def test_a_full_run_yields_checked_figures_and_every_target(name, monkeypatch):
+    monkeypatch.setattr(memory, "_in_fresh_process", lambda probe, size: getattr(memory, f"_{probe}")(4))
+    rows = list(catalogue.SCENARIOS[name](Settings()))
+    assert [f"{row.target.relation} {row.target.bound:g}" for row in rows if row.target] == TARGETS[name]
+    for row in rows:
+        assert math.isfinite(row.ours) and (row.ours > 0 or row.unit == "MiB")
+        assert row.error <= (1e-3 if "float16" in row.case else 5e-5 if "float32" in row.case else 1e-12)
+
+
+@pytest.mark.parametrize("name", ["healthy", "integers", "mixed-stream", "pauses", "scaling"])
+def test_a_quick_run_is_held_to_no_target(name):
+    assert {row.met for row in catalogue.SCENARIOS[name](Settings(quick=True))} == {None}
+
+
+def test_arithmetic_is_counted_from_the_thresholds():
+    assert healthy.arithmetic(PolyDot(3, 2)) == pytest.approx(5 / 3)  # (2s − 1) / s
+    assert healthy.arithmetic(Entangled(2, 2)) == 9 / 8  # (st² + s − 1) / st²
+
+
+def test_a_memory_probe_that_dies_is_reported_with_its_cause():
+    with pytest.raises(GpuccError, match="measures memory failed: ImportError"):
+        memory._in_fresh_process("missing", 1)
+
+
+def test_scenarios_are_chosen_by_name_or_family_once_each():
+    chosen = catalogue.select(["death", "pauses", "death-single"], Settings())
+    assert chosen == ["death-stream", "death-single", "pauses"]
+    with pytest.raises(SettingError, match=r"'helthy'.*healthy"):
+        catalogue.select(["helthy"], Settings())
+
+
+def test_gpu_and_cluster_scenarios_join_when_they_apply(monkeypatch):
+    monkeypatch.setattr(catalogue, "gpu_count", lambda: 0)
+    assert catalogue.select([], Settings()) == list(TARGETS)
+    assert "cluster-healthy" in catalogue.select(["verify"], Settings(cluster="local"))
+    assert catalogue.select(["cluster-frozen"], Settings(cluster="local")) == ["cluster-frozen"]
+    monkeypatch.setattr(catalogue, "gpu_count", lambda: 1)
+    assert "gpu-codes" in catalogue.select([], Settings(quick=True))
