@@ -7,6 +7,7 @@ from gpucc.scheduling.policies import POLICIES
 from gpucc.scheduling.scheduler import Scheduler
 from gpucc.scheduling.split import optimal_split
 from gpucc.scheduling.state import WorkerView
+from gpucc.scheduling.tuning import Tuning
 
 __all__ = [
     "POLICIES",
@@ -15,6 +16,7 @@ __all__ = [
     "InOrder",
     "Option",
     "Scheduler",
+    "Tuning",
     "WorkerView",
     "drifted",
     "optimal_split",

@@ -1,6 +1,4 @@
-"""How long a job of whole tasks takes on idle workers. Unlike the paper's model, it waits for the last
-result.
-"""
+"""How long a job of whole tasks takes on idle workers. Unlike D_exe, this waits for the last result."""
 
 from __future__ import annotations
 

@@ -15,9 +15,7 @@ from dataclasses import dataclass
 class WorkerJoined:
     worker: int
     rate: float | None = None  # declared or probed operations a second; None if unknown
-    variability: float | None = (
-        None  # variance / mean² of a task's time; with it, ``rate`` is trusted as history
-    )
+    variability: float | None = None  # variance / mean² of a task's time; with it, ``rate`` counts as history
     link_rate: float | None = None  # declared bytes a second
 
 
@@ -40,9 +38,7 @@ class JobArrived:
     workers: Sequence[int] | None = None  # the plan's selection; others help only if these cannot finish
     placement: Mapping[int, int] | None = None  # tasks for each worker, fixed by where the data lies
     purge: bool | None = None  # overrides the scheduler's setting
-    open_loop: bool = (
-        False  # it would have arrived now however long earlier jobs took, so it tells the arrival rate
-    )
+    open_loop: bool = False  # it did not wait on earlier jobs, so it tells the arrival rate
 
 
 @dataclass(slots=True)

@@ -6,6 +6,7 @@ from gpucc.scheduling.estimators import Moments
 
 _QUICK = 0.1  # forgetting factor of the figures that only steer alarms and prefetching
 _LONGEST_REST = 32.0
+_ERRATIC = 0.3  # variance / mean²
 
 
 class Pace:
@@ -16,7 +17,7 @@ class Pace:
     """
 
     __slots__ = (
-        "batch", "drag", "lag", "mean", "measured", "moments", "outlier", "pending", "rest", "samples",
+        "batch", "drag", "lag", "mean", "measured", "moments", "outliers", "pending", "rest", "samples",
         "seen", "spread", "step", "wobble",
     )  # fmt: skip
 
@@ -31,7 +32,7 @@ class Pace:
         self.wobble = 0.0  # mean absolute error of lag and drag
         self.measured = False
         self.samples = 0
-        self.outlier = 0.0  # the last sample, if it was far too long
+        self.outliers: list[float] = []  # the last samples, if they were far too long
         self.seen = float("-inf")
         self.rest = 0.0  # task times that it may be passed over before it is probed
 
@@ -80,17 +81,18 @@ class Pace:
         self.spread += weight * ((deviation if deviation < 1 else 1.0) - spread)
         ceiling = mean * (1.5 + 10 * spread)
         if seconds > ceiling:
-            # One long task is a pause; two in a row are a slowdown.
-            if self.outlier:
-                self._restart(min(seconds, self.outlier))
+            # One long task is a pause; two in a row are a slowdown. An erratic worker has two by chance.
+            self.outliers.append(seconds)
+            if len(self.outliers) > (2 if self.moments.variability > _ERRATIC else 1):
+                self._restart(min(self.outliers))
                 return True
-            self.outlier, seconds = seconds, ceiling
-        elif seconds < mean * (0.7 - 2 * spread):
-            # Nothing makes a steady worker fast by accident.
+            seconds = ceiling
+        elif seconds < mean * (0.7 - 2 * spread) and self.moments.variability < _ERRATIC:
+            # Nothing makes a steady worker fast by accident. ``spread`` alone forgets too soon to tell.
             self._restart(seconds)
             return True
-        else:
-            self.outlier = 0.0
+        elif self.outliers:
+            self.outliers.clear()
 
         if self.batch == 1:
             self.moments.update(seconds)
@@ -109,4 +111,5 @@ class Pace:
         self.pending.clear()
         self.mean = seconds
         self.step = seconds + max(self.drag, 0.0)
-        self.outlier = self.rest = 0.0
+        self.outliers.clear()
+        self.rest = 0.0

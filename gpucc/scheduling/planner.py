@@ -23,9 +23,7 @@ class Option:
     workers: tuple[int, ...]  # selected
     split: dict[int, int]  # tasks for each of them
     delay: Delay
-    problem: str | None = (
-        None  # the condition of the model that fails; ``delay`` is then a job's at saturation
-    )
+    problem: str | None = None  # the model's condition that fails; ``delay`` is then a job's at saturation
 
 
 def rank(

@@ -15,6 +15,7 @@ from gpucc.scheduling.policies import POLICIES, Policy
 from gpucc.scheduling.reinforce import reinforcements
 from gpucc.scheduling.state import LATE, LIVE, LOST, OVERDUE, Job, Task, Worker, WorkerView
 from gpucc.scheduling.stragglers import Stragglers
+from gpucc.scheduling.tuning import Tuning
 from gpucc.scheduling.views import expected_finishes, view
 from gpucc.scheduling.watch import GRACE, Watch
 
@@ -30,8 +31,7 @@ class Scheduler:
 
     ``patience``: how long to wait once every worker is overdue. ``grace``: lateness that is ignored; infinity
     turns alarms and probes off, which leaves the paper's policies bare. ``prefetch``: the most tasks that a
-    worker holds. ``forgetting`` (0 for a plain mean) and ``batch``: the estimator's α and Λ. ``floor``:
-    Theorem 1's least share. ``threshold``: Algorithm 2's θ, as a share of the expected rate.
+    worker holds.
     """
 
     def __init__(
@@ -44,21 +44,20 @@ class Scheduler:
         patience: float = 20.0,
         grace: float = GRACE,
         prefetch: int = 2,
-        forgetting: float = 0.05,
-        batch: int = 1,
-        floor: float = 0.0,
-        threshold: float = 0.25,
+        tuning: Tuning | None = None,
     ) -> None:
         if policy not in POLICIES:
             raise SettingError(f"unknown policy {policy!r}; choose one of {', '.join(POLICIES)}")
         if arrival_rate is not None and not 0 < arrival_rate < math.inf:
             raise SettingError(f"arrival_rate must be positive and finite, or None, not {arrival_rate!r}")
+        if not isinstance(tuning, Tuning | None):
+            raise SettingError(f"tuning={tuning!r} is not a Tuning; use one such as Tuning(forgetting=0.01)")
+        self.tuning = tuning = tuning or Tuning()
         self.patience = patience
         self.deadline = math.inf  # when to send Timer
         self._purge = purge
         self._reinforce = reinforce
         self._given_rate = arrival_rate
-        self._threshold = threshold
         self._probing = grace < math.inf
         self._workers: dict[int, Worker] = {}
         self._lost: list[WorkerView] = []
@@ -66,8 +65,8 @@ class Scheduler:
         self._jobs: dict[int, Job] = {}  # the open ones, and closed ones that still have tasks
         self._arrivals = ArrivalRate()
         self._stragglers = Stragglers(grace)
-        self._kinds = Kinds(self._workers, forgetting, batch)
-        self._policy = Policy(policy, self._workers, floor)
+        self._kinds = Kinds(self._workers, tuning.forgetting, tuning.batch)
+        self._policy = Policy(policy, self._workers, tuning.floor)
         self._watch = Watch(self._workers, grace, eager=reinforce)
         self._dispatcher = Dispatcher(self._workers, self._watch, prefetch)
         self._handlers: dict[type, Callable[[Any, float], None]] = {
@@ -131,7 +130,9 @@ class Scheduler:
     def _worker_joined(self, event: m.WorkerJoined, now: float) -> None:
         if event.worker in self._workers:
             return
-        worker = Worker(event.worker, event.rate, event.variability, event.link_rate)
+        declared = self.tuning.gflops
+        rate = event.rate or (declared[event.worker] * 1e9 if event.worker < len(declared) else None)
+        worker = Worker(event.worker, rate, event.variability, event.link_rate)
         self._workers[worker.id] = worker
         self._kinds.add(worker)
         self._policy.changed()
@@ -316,7 +317,7 @@ class Scheduler:
             self._retire(job)
         elif job.promised and not job.decoding and job.done % (1 + len(job.promised) // 2) == 0:
             # Looking once in every P/2 results keeps the cost of a task independent of P.
-            self._place(job, reinforcements(job, self._workers, self._threshold), now)
+            self._place(job, reinforcements(job, self._workers, self.tuning.threshold), now)
         self._refill(worker, now)
 
     def _task_dropped(self, event: m.TaskDropped, now: float) -> None:

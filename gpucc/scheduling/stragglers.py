@@ -19,7 +19,7 @@ class Stragglers:
     def observe(self, worker: Worker, pace: Pace, waited: float) -> None:
         worker.done += 1
         # A slowdown is not straggling, so the second late task in a row does not count.
-        late = waited > worker.limit and pace.samples > 1 and not pace.outlier
+        late = waited > worker.limit and pace.samples > 1 and not pace.outliers
         self._rate += (late - self._rate) / _MEMORY
         weight = 1 / _MEMORY if worker.done > _MEMORY else 1 / worker.done
         worker.straggle_rate += weight * (late - worker.straggle_rate)

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from gpucc.errors import SettingError
-from gpucc.scheduling import POLICIES, Candidate
+from gpucc.scheduling import POLICIES, Candidate, Tuning
 from gpucc.scheduling.watch import GRACE
 
 SIMULATED_POLICIES = (*POLICIES, "ideal")
 DISTRIBUTIONS = ("constant", "exponential", "shifted-exponential", "pareto")
 MAX_REDUNDANCY = 100
+MAX_JOBS = 10_000_000
+UNSELECTIVE = Tuning(margin=math.inf)
 
 
 class Slowdown(NamedTuple):
@@ -39,6 +41,8 @@ class Machine:
     slowdowns: tuple[Slowdown, ...] = ()  # in order, not overlapping
     dies_at: float = math.inf  # the master is told, as by a closed connection
     declared: bool = False  # the master knows rate, variability and link from the start
+    latency: float = 0.0  # of a round trip, charged on the way in
+    link_queues: bool = True  # False: a transfer takes its time, but never waits for an earlier one
 
     @property
     def variability(self) -> float | None:
@@ -88,6 +92,7 @@ class Arrivals:
     rate: float | None = None
     times: tuple[float, ...] | None = None
     in_flight: int | None = None
+    declared: bool = True  # the scheduler is told the Poisson rate, and need not estimate it
 
     def draw(self, rng: np.random.Generator) -> list[float]:
         """The arrival times that are known in advance."""
@@ -96,20 +101,6 @@ class Arrivals:
         if self.rate is not None:
             return np.cumsum(rng.exponential(1 / self.rate, self.jobs)).tolist()
         return [0.0] * min(self.in_flight or 1, self.jobs)
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """Arguments of the scheduler and the planner."""
-
-    prefetch: int = 2
-    grace: float = GRACE
-    forgetting: float = 0.05
-    batch: int = 1
-    floor: float = 0.0
-    threshold: float = 0.25
-    margin: float | None = None  # Θ; without it, and with one code, all workers are used
-    estimate_arrivals: bool = False  # keep the Poisson rate from the scheduler
 
 
 @dataclass(frozen=True)
@@ -137,7 +128,9 @@ class Cluster:
     machines: tuple[Machine, ...]
     codes: tuple[Candidate, ...]
     arrivals: Arrivals
-    tuning: Tuning = field(default_factory=Tuning)
+    tuning: Tuning = UNSELECTIVE
+    prefetch: int = 2
+    grace: float = GRACE
 
     def __call__(self, settings: Settings, rng: np.random.Generator) -> Cluster:
         """As a scenario: the same cluster in every run, its codes given the redundancy."""

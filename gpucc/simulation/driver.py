@@ -47,19 +47,15 @@ class Driver:
     def __init__(
         self, cluster: Cluster, settings: Settings, stream: Stream, rngs: list[np.random.Generator]
     ) -> None:
-        tuning = cluster.tuning
         self.scheduler = Scheduler(
             settings.policy,
             purge=settings.purge,
             reinforce=settings.reinforce,
-            arrival_rate=None if tuning.estimate_arrivals else cluster.arrivals.rate,
+            arrival_rate=cluster.arrivals.rate if cluster.arrivals.declared else None,
             patience=math.inf,
-            grace=tuning.grace,
-            prefetch=tuning.prefetch,
-            forgetting=tuning.forgetting,
-            batch=tuning.batch,
-            floor=tuning.floor,
-            threshold=tuning.threshold,
+            grace=cluster.grace,
+            prefetch=cluster.prefetch,
+            tuning=cluster.tuning,
         )
         self._cluster = cluster
         self._settings = settings
@@ -133,14 +129,13 @@ class Driver:
     def _choose(self, now: float) -> tuple[Candidate, tuple[int, ...] | None]:
         """Algorithm 1, run again when the estimates have drifted or the workers have changed."""
         cluster, settings = self._cluster, self._settings
-        if len(cluster.codes) == 1 and cluster.tuning.margin is None:
+        if len(cluster.codes) == 1 and cluster.tuning.margin == math.inf:
             return cluster.codes[0], None
         views, rate = self.scheduler.snapshot(now), self.scheduler.arrival_rate
         if all(view.state == "lost" for view in views):
             return cluster.codes[0], None
         old = self._planned
         if old is None or drifted(old[0], views) or not math.isclose(old[1] or 0, rate or 0, rel_tol=0.25):
-            margin = math.inf if cluster.tuning.margin is None else cluster.tuning.margin
             options = rank(
                 cluster.codes,
                 views,
@@ -148,7 +143,7 @@ class Driver:
                 rate,
                 concurrent=cluster.arrivals.in_flight or 1,
                 reinforce=settings.reinforce,
-                margin=margin,
+                margin=cluster.tuning.margin,
             )
             old = self._planned = (views, rate, options[0])
         return old[2].candidate, old[2].workers
@@ -170,17 +165,18 @@ class Driver:
     def _deliver(self, job: int, now: float, *, failed: bool) -> None:
         stream = self._stream
         new = stream.decode(job, now, failed=failed)
-        if new and new[0] == len(
-            stream.codes
-        ):  # otherwise the arrival before it is still to come, and brings it
+        # An earlier arrival that is still to come will bring these itself.
+        if new and new[0] == len(stream.codes):
             heappush(self._calendar, (stream.arrived[new[0]], _ARRIVAL, new[0]))
 
     # Tasks
 
     def _start(self, run: m.Run, now: float) -> None:
         lane, code = self._lanes[run.worker], self._stream.codes[run.job]
-        lane.link_free = (now if now > lane.link_free else lane.link_free) + code.bytes_in * lane.per_byte
-        task = self._tasks[run.task] = _Task(run.task, lane, code, code.cost * lane.draw(), lane.link_free)
+        sending = lane.link_free if lane.link_free > now and lane.machine.link_queues else now
+        lane.link_free = sending + code.bytes_in * lane.per_byte
+        received = lane.link_free + lane.machine.latency
+        task = self._tasks[run.task] = _Task(run.task, lane, code, code.cost * lane.draw(), received)
         self._schedule(task, lane.tasks[-1] if lane.tasks else None)
         lane.tasks.append(task)
 
@@ -190,7 +186,7 @@ class Driver:
         end = task.end = (
             lane.machine.finish(start, task.work) if lane.machine.slowdowns else start + task.work
         )
-        sending = before.returned if before and before.returned > end else end
+        sending = before.returned if before and before.returned > end and lane.machine.link_queues else end
         task.returned = sending + task.code.bytes_out * lane.per_byte
         heappush(self._calendar, (task.returned, _RESULT, task.id))
 

@@ -18,8 +18,9 @@ def run_ideal(
 ) -> Outcome:
     """Each task, in order, reaches the next worker to fall idle at that very moment.
 
-    Results still cross the link. The genie knows which machine will never finish a task, and skips it; but,
-    as in the paper, it does not hold a task back from a slow one.
+    Results still cross the link. The genie purges as soon as K tasks are computed, before their results are
+    in. It knows which machine will never finish a task, and skips it; but, as in the paper, it does not hold
+    a task back from a slow one.
     """
     machines = cluster.machines
     views = [WorkerView(i, rate=x.rate, link_rate=x.link_rate) for i, x in enumerate(machines)]
@@ -33,22 +34,24 @@ def run_ideal(
 
     for job in range(stream.jobs):
         ready = stream.encode(code, stream.arrived[job])
+        computed: list[float] = []
         results: list[float] = []
         while idle and len(results) < tasks:
             free, i = idle[0]
             start = max(free, ready)
-            if settings.purge and len(results) >= needed and results[needed - 1] <= start:
+            if settings.purge and len(computed) >= needed and computed[needed - 1] <= start:
                 break
             end = machines[i].finish(start, code.cost * draws[i]())
-            link_free[i] = max(link_free[i], end) + sending[i]
+            link_free[i] = (max(link_free[i], end) if machines[i].link_queues else end) + sending[i]
             if link_free[i] >= machines[i].dies_at or end == math.inf:
                 heappop(idle)
                 continue
             heapreplace(idle, (end, i))
-            insort(results, link_free[i])
+            insort(computed, end)
+            results.append(link_free[i])
             spans.append((start, end, i))
         if len(results) >= needed:
-            stream.decode(job, results[needed - 1])
+            stream.decode(job, sorted(results)[needed - 1])
         else:
             stream.decode(job, ready, failed=True)
 

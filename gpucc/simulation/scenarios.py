@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpucc.scheduling import Candidate, WorkerView
+from gpucc.scheduling import Candidate, Tuning, WorkerView
 from gpucc.scheduling.model import bottlenecks, polydot_costs, service
-from gpucc.simulation.cluster import Arrivals, Cluster, Machine, Scenario, Settings, Slowdown, Tuning
+from gpucc.simulation.cluster import Arrivals, Cluster, Machine, Scenario, Settings, Slowdown
 
-_RATE = 1e-3  # λ
+PAPER_RATE = 1e-3  # λ
 _MARGIN = 2  # Θ
 
 
@@ -19,20 +19,25 @@ def paper(settings: Settings, rng: np.random.Generator) -> Cluster:
     """The setting of the paper's delay figures: PolyDot(40, 1.25) at N = 100, on a random pool.
 
     Valid workers are drawn until together they serve (1 + Θ)λ. A job counts as KΩ tasks, or as K if it is
-    purged.
+    purged. As in the paper's delay model, nothing queues at a valid worker's link.
     """
     code = polydot_costs(100, 40, 1.25, settings.redundancy, encode_rate=1e5, decode_rate=1e6)
     work = code.cost * (code.needed if settings.purge else code.tasks)
     machines: list[Machine] = []
-    while sum(machine.rate for machine in machines) < (1 + _MARGIN) * _RATE * work:
+    while sum(machine.rate for machine in machines) < (1 + _MARGIN) * PAPER_RATE * work:
         rate, link_rate = rng.uniform(0, 2500), rng.uniform(0, 1000)
         if not bottlenecks(code, service(code, WorkerView(0, rate=rate, link_rate=link_rate))):
-            machines.append(Machine(rate, link_rate, "exponential", declared=True))
-    # The paper's fixed splits have no alarms, and queue tasks at the workers, where no link ever starves
-    # them.
+            machines.append(Machine(rate, link_rate, "exponential", declared=True, link_queues=False))
+    # The paper's fixed splits have no alarms, and queue tasks at the workers, so no link starves them.
     bare = settings.policy != "adaptive" and not settings.reinforce
-    tuning = Tuning(prefetch=8, forgetting=0.01, grace=math.inf if bare else 0.0)
-    return Cluster(tuple(machines), (replace(code, label="PolyDot(40, 1.25)"),), Arrivals(200, _RATE), tuning)
+    return Cluster(
+        tuple(machines),
+        (replace(code, label="PolyDot(40, 1.25)"),),
+        Arrivals(200, PAPER_RATE),
+        Tuning(forgetting=0.01, margin=math.inf),
+        prefetch=8,
+        grace=math.inf if bare else 0.0,
+    )
 
 
 def _mixed(arrivals: Arrivals, hangs_at: float | None = None) -> Cluster:

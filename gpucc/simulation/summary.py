@@ -103,7 +103,7 @@ def summarise(outcomes: Sequence[Outcome]) -> Summary:
         max_delay=float(delays.max()),
         load=float(np.mean([outcome.load for outcome in useful])),
         utilisation=float(np.mean([outcome.utilisation for outcome in useful])),
-        throughput=delays.size / sum(outcome.seconds for outcome in useful),
+        throughput=delays.size / (sum(outcome.seconds for outcome in useful) or math.nan),
         growth=last / middle if middle else 1.0,
         runs=len(outcomes),
         jobs=delays.size,

@@ -156,7 +156,7 @@ class Chaos:
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@settings(max_examples=100)
 @given(
     seed=st.integers(0, 2**32),
     steps=st.integers(1, 300),

@@ -1,0 +1,119 @@
+"""The numbers behind the paper's figures: the published ones, and ours."""
+
+from __future__ import annotations
+
+import csv
+import math
+from collections import Counter
+from collections.abc import Callable
+from importlib.resources import files
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucc.errors import SettingError
+from gpucc.scheduling import Candidate, WorkerView
+from gpucc.scheduling.model import bottlenecks, polydot_costs, service
+from gpucc.scheduling.planner import paper_option
+from gpucc.simulation.cluster import Settings
+from gpucc.simulation.scenarios import PAPER_RATE, paper
+from gpucc.simulation.summary import Interval, simulate
+
+REDUNDANCIES = np.linspace(1, 1.7, 10).tolist()
+CURVES = [(policy, purge) for policy in ("uniform", "optimal", "ideal") for purge in (False, True)]
+CURVES.append(("adaptive", True))
+_CHOICE_MARGIN = 0.2  # the text gives no Θ for this figure; its plotted pooled rates start at 1.2
+_STAGES = {
+    "encoding": "encode",
+    "incoming link": "link_in",
+    "outgoing link": "link_out",
+    "decoding": "decode",
+}
+
+Choice = dict[str, float]  # one value of s, under the column names of code-choice.csv
+
+
+class Point(NamedTuple):
+    """One point of a delay curve."""
+
+    policy: str
+    purge: bool
+    redundancy: float
+    mean_delay: float
+    load: float
+    mean_delay_ci: Interval = None
+
+
+def published_delays() -> list[Point]:
+    rows = map(dict.values, _published("delay-vs-redundancy.csv"))
+    return [
+        Point(policy, purging == "1", float(redundancy), float(delay), float(load))
+        for policy, purging, redundancy, delay, load in rows
+    ]
+
+
+def published_delay(point: Point) -> Point | None:
+    """The paper's point for the same policy, purging and redundancy."""
+    alike = (p for p in published_delays() if p[:2] == point[:2])
+    return next((p for p in alike if abs(p.redundancy - point.redundancy) < 1e-3), None)
+
+
+def published_choices() -> list[Choice]:
+    return [{name: float(value) for name, value in row.items()} for row in _published("code-choice.csv")]
+
+
+def delay_point(
+    settings: Settings, runs: int, seed: int, progress: Callable[[], object] = lambda: None
+) -> Point:
+    summary = simulate(paper, settings, runs=runs, seed=seed, progress=progress)
+    where = settings.policy, settings.purge, settings.redundancy
+    return Point(*where, summary.mean_delay, summary.load, summary.mean_delay_ci)
+
+
+def delay_curves(runs: int, seed: int, progress: Callable[[], object] = lambda: None) -> list[Point]:
+    """The paper's six curves, and the adaptive policy's. ``progress`` is called after each run."""
+    return [
+        delay_point(Settings(policy, redundancy, purge, reinforce=False), runs, seed, progress)
+        for policy, purge in CURVES
+        for redundancy in REDUNDANCIES
+    ]
+
+
+def choice_costs(s: float) -> Candidate:
+    """PolyDot(s, 50/s) at N = 100. This figure counts both operands, so encoding takes 2KN²/μ_enc."""
+    return polydot_costs(100, s, 50 / s, 1.0, encode_rate=1e4 / 2, decode_rate=1e5)
+
+
+def code_choices(seed: int) -> list[Choice]:
+    """Algorithm 1's sweep over s, on a pool of 150 workers drawn as the paper draws its own."""
+    speeds = np.random.default_rng(seed).uniform(0, (1000, 200), (150, 2)).tolist()
+    pool = [
+        WorkerView(i, rate=rate, variability=1.0, link_rate=link) for i, (rate, link) in enumerate(speeds)
+    ]
+    return [_choice(s, pool) for s in np.linspace(1, 50, 100).tolist()]
+
+
+def _choice(s: float, pool: list[WorkerView]) -> Choice:
+    code = choice_costs(s)
+    times = [service(code, view) for view in pool]
+    slower = [bottlenecks(code, job) for job in times]
+    invalid = Counter(stage for stages in slower for stage in stages)
+    row = {"s": s, "valid_all": slower.count({})}
+    row |= {f"valid_{name}": len(pool) - invalid[stage] for stage, name in _STAGES.items()}
+    try:
+        option = paper_option(code, pool, PAPER_RATE, _CHOICE_MARGIN)
+    except SettingError:
+        infeasible = [f"delay_{name}" for name in (*_STAGES.values(), "compute", "total")] + ["pooled_rate"]
+        return row | dict.fromkeys(infeasible, math.inf)
+    delay = option.delay
+    return row | {
+        **{f"delay_{name}": getattr(delay, name) for name in _STAGES.values()},
+        "delay_compute": delay.waiting + delay.compute,
+        "delay_total": delay.total,
+        "pooled_rate": sum(1 / (PAPER_RATE * times[worker].mean) for worker in option.workers),
+    }
+
+
+def _published(name: str) -> list[dict[str, str]]:
+    lines = files("gpucc.simulation").joinpath("published", name).read_text(encoding="utf-8").splitlines()
+    return list(csv.DictReader(line for line in lines if not line.startswith("#")))
