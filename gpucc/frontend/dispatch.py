@@ -79,16 +79,23 @@ class Dispatcher:
                 if self.closed:
                     self._room.notify_all()
 
-    def submit(self, body: Body, device: Device, nbytes: int) -> Job:
-        """Queue a job that holds ``nbytes`` on ``device``, once there is room for it."""
+    def submit(self, body: Body, device: Device, nbytes: int, *, paced: bool) -> Job:
+        """Queue a job that holds ``nbytes`` on ``device``, once there is room for it.
+
+        A ``paced`` job comes when an earlier one ends, and so does one that has to wait here. Their timing
+        is the engine's own, and must not pass for the caller's arrival rate.
+        """
         self.check_open()
         job = Job()
         try:
             with self._room:
-                self._room.wait_for(lambda: self.closed or self._has_room(device, nbytes))
+                while not (self.closed or self._has_room(device, nbytes)):
+                    paced = True
+                    self._room.wait()
                 self.check_open()
                 job._withdraw = self._withdraw
-                entry = _Entry(self._submitted, body, self._runtime.ticket(streamed=True), device, nbytes)
+                ticket = self._runtime.ticket(streamed=True, open_loop=not paced)
+                entry = _Entry(self._submitted, body, ticket, device, nbytes)
                 # No call in this line, so that Ctrl-C cannot leave a gap in the numbers.
                 self._pending[job], self._submitted = entry, entry.number + 1
                 self._bytes[device] += nbytes

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import _thread
 import contextvars
-import time
+import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from functools import partial
 from numbers import Integral
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
@@ -81,12 +82,12 @@ class Engine:
             memory_limit=memory_limit,
             timeout=timeout,
         )
-        self._timeout = timeout
         self._max_pending = max_pending
         self._dispatcher = Dispatcher(self._runtime, max_pending)
         # Pending jobs and resident matrices refer to the engine, so this waits for them. The collector may
-        # strike inside any lock, hence the bare thread.
-        self._finalizer = weakref.finalize(self, _thread.start_new_thread, self._dispatcher.close, ())
+        # strike inside any lock, even threading's own, so a bare thread starts the one that closes.
+        closer = threading.Thread(target=self._dispatcher.close, name="gpucc-close", daemon=True)
+        self._finalizer = weakref.finalize(self, _thread.start_new_thread, closer.start, ())
         self._finalizer.atexit = False
 
     def matmul(self, a: Any, b: Any, /, out: Any = None, **options: Any) -> Any:
@@ -128,28 +129,33 @@ class Engine:
         of the free memory. Operands are copied, unless they are on the host and exceed 32 MiB together: leave
         those unchanged until the job is done.
         """
+        return self._submit(a, b, out, options, paced=False)
+
+    def _submit(self, a: Any, b: Any, out: Any, options: dict[str, Any], *, paced: bool) -> Job:
         try:
             call: Call | None = self._call(a, b, out, options)
         except Foreign:
             call = None
         if call is None:
             result = _ask_numpy(a, b, out, options)
-            return self._dispatcher.submit(lambda ticket, commit: result, CPU, 0)
-        snapshot, context = Snapshot(call), contextvars.copy_context()
-        stream, deadline = call.device.capture(), time.monotonic() + (self._timeout or np.inf)
+            return self._dispatcher.submit(lambda ticket, commit: result, CPU, 0, paced=paced)
+        snapshot = Snapshot(call)
+        stream = call.device.capture()
+        context = contextvars.copy_context()  # it carries the caller's numpy.errstate
 
         def run(ticket: Ticket, commit: Callable[[], bool]) -> Any:
             with stream:
-                if time.monotonic() > deadline:
-                    raise JobTimeoutError(f"a job was still queued after timeout={self._timeout} seconds")
+                if ticket.expired():
+                    raise JobTimeoutError(
+                        f"The job was still queued after timeout={ticket.timeout:g} s; "
+                        "raise it, or lower max_pending"
+                    )
                 c = call.compute(self._runtime, ticket)
                 snapshot.check()
                 return call.deliver(c) if not call.writes_out or commit() else None
 
-        # The context carries the caller's numpy.errstate.
-        return self._dispatcher.submit(
-            lambda *args: context.run(run, *args), call.device, snapshot.nbytes + call.result_bytes
-        )
+        nbytes = snapshot.nbytes + call.result_bytes
+        return self._dispatcher.submit(partial(context.run, run), call.device, nbytes, paced=paced)
 
     def map(self, pairs: Iterable[tuple[Any, Any]], /) -> Generator[Any, None, None]:
         """The product of each pair, in order. Pairs are read lazily, only so far ahead as keeps workers busy.
@@ -169,7 +175,7 @@ class Engine:
         try:
             while True:
                 try:
-                    window.append(self.submit(*_unpack(next(pairs))))
+                    window.append(self._submit(*_unpack(next(pairs)), None, {}, paced=True))
                 except Exception as error:
                     while window:
                         yield oldest()
@@ -192,8 +198,10 @@ class Engine:
         try:
             call = self._call(a, b, None, options)
         except Foreign:
-            raise TypeError(f"NumPy itself multiplies {type(a).__name__} by {type(b).__name__}") from None
-        return self._runtime.plan(call.folding.shape, working_dtype(call.dtype), call.device)
+            return Plan(note=f"NumPy itself multiplies this {type(a).__name__} by this {type(b).__name__}")
+        if (work := working_dtype(call.dtype)) is None:
+            return Plan(note=f"workers have no {call.dtype.name}, so NumPy itself takes this product")
+        return self._runtime.plan(call.folding.shape, work, call.device)
 
     def resident(self, matrix: Any, /) -> Resident:
         """A copy of ``matrix``, encoded once and kept on the workers, so that ``w @ x`` moves only ``x``.

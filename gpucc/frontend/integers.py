@@ -110,6 +110,9 @@ def multiply_integers(
     """``a @ b`` in an integer or boolean ``dtype``, exactly as NumPy has it."""
     xp = a.device.xp
     (batch, m, k), n = a.array.shape, b.array.shape[2]
+    on_host = direct and a.device is CPU
+    if on_host and numpy_is_faster(batch * m * k * n, batch * (m * k + k * n + m * n)):
+        return np.matmul(a.array, b.array, dtype=dtype)  # even with one limb, so the values are not read
     peak = a.magnitude() * b.magnitude()
     if direct:
         span = min(k, 2**32)
@@ -120,9 +123,9 @@ def multiply_integers(
     bits = 64 if dtype.kind == "b" else 8 * dtype.itemsize
     scheme = choose_scheme(a.magnitude(), b.magnitude(), bits, room, a.resident)
     # A GPU's float32 products may carry fewer bits than the type does.
-    work = _FLOAT32 if direct and a.device is CPU and k * peak <= 2**24 else _FLOAT64
+    work = _FLOAT32 if on_host and k * peak <= 2**24 else _FLOAT64
 
-    if direct and a.device is CPU:
+    if on_host:
         entries = scheme.a.pieces * m * k + scheme.b.pieces * k * n + len(scheme.pairs) * m * n
         if numpy_is_faster(batch * m * k * n, batch * entries):
             return np.matmul(a.array, b.array, dtype=dtype)

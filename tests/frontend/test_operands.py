@@ -1,0 +1,86 @@
+"""DLPack arrays and PyTorch tensors."""
+
+import sys
+import types
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gpucc
+from gpucc.frontend.operands import as_array
+
+
+class Exported:
+    """An array known only through DLPack."""
+
+    def __init__(self, array):
+        self.array = array
+
+    def __dlpack__(self, **options):
+        return self.array.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self.array.__dlpack_device__()
+
+
+class FakeTensor(Exported):
+    requires_grad = False
+    shape = property(lambda self: self.array.shape)
+    dtype = property(lambda self: self.array.dtype.name)
+    resolve_conj = resolve_neg = lambda self: self
+
+    def requires_grad_(self):
+        self.requires_grad = True
+        return self
+
+
+@pytest.fixture(params=["fake", "real"])
+def torch(request, monkeypatch):
+    if request.param == "real":
+        return pytest.importorskip("torch")
+    fake = types.SimpleNamespace(Tensor=FakeTensor, from_dlpack=FakeTensor, bfloat16="bfloat16")
+    monkeypatch.setitem(sys.modules, "torch", fake)
+    return fake
+
+
+def test_dlpack_arrays_go_in_without_a_copy(host_coded, rng):
+    a = rng.standard_normal((6, 8))[:, ::2]
+    assert np.shares_memory(as_array(Exported(a)), a)
+    assert_allclose(host_coded.matmul(Exported(a), Exported(a.T)), a @ a.T, atol=1e-11, strict=True)
+
+
+def test_tensors_go_in_without_a_copy_and_come_back_as_tensors(host_coded, torch, rng):
+    a = rng.standard_normal((6, 6))
+    assert np.shares_memory(as_array(torch.from_dlpack(a)), a)
+    for x, y in ((a, a.T), (a[0], a[1])):
+        c = host_coded.matmul(torch.from_dlpack(x), torch.from_dlpack(y))
+        assert isinstance(c, torch.Tensor)
+        assert_allclose(np.from_dlpack(c), x @ y, atol=1e-11, strict=True)
+
+
+def test_a_tensor_may_be_out(host_coded, torch, rng):
+    a, memory = rng.standard_normal((6, 6)), np.zeros((6, 6))
+    out = torch.from_dlpack(memory)
+    assert host_coded.matmul(torch.from_dlpack(a), a, out) is out
+    assert_allclose(memory, a @ a, atol=1e-11)
+
+
+def test_a_tensor_that_requires_a_gradient_is_refused(torch):
+    with pytest.raises(gpucc.GpuccError, match=r"requires a gradient.*detach"):
+        gpucc.matmul(np.eye(2), torch.from_dlpack(np.eye(2)).requires_grad_())
+
+
+def test_lazily_conjugated_tensors_are_conjugated(host_coded):
+    torch = pytest.importorskip("torch")
+    a = torch.randn(5, 5, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(host_coded.matmul(a.mH, a), a.mH @ a)
+    torch.testing.assert_close(host_coded.matmul(a.conj().imag, a.real), -a.imag @ a.real)
+
+
+def test_bfloat16_tensors_accumulate_in_float32(host_coded):
+    torch = pytest.importorskip("torch")
+    a = torch.rand(5, 3000, generator=torch.Generator().manual_seed(0)).bfloat16()
+    torch.testing.assert_close(host_coded.matmul(a, a.T), (a.double() @ a.double().T).bfloat16())
+    with pytest.raises(TypeError, match="bfloat16"):
+        host_coded.matmul(a, a.T, torch.zeros(5, 5, dtype=torch.bfloat16))
