@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from gpucc.benchmark import Row
+from gpucc.benchmark.contest import RIVAL
 from gpucc.benchmark.machine import BUSY, machine_line
 from gpucc.benchmark.tables import markdown_table
 
@@ -25,7 +26,7 @@ def section(scenario: dict[str, Any], machine: dict[str, Any]) -> str:
     """The table, where the uncoded rival won, and the machine: sections may come from different runs."""
     rows = [Row.from_json(fields) for fields in scenario["rows"]]
     parts = [markdown_table(rows)]
-    if duels := [row for row in rows if row.peer_name.startswith("uncoded")]:
+    if duels := [row for row in rows if row.peer_name.startswith(RIVAL)]:
         lost = [_loss(row) for row in duels if row.ratio and round(row.ratio, 2) > 1]
         parts.append(f"The uncoded rival wins {'; '.join(lost) or 'no row here'}.")
     load = scenario["other_load"]

@@ -16,6 +16,8 @@ from gpucc.workers.base import WorkerSpec
 
 Statistic = Callable[[Sequence[float]], float]
 
+RIVAL = "rival"  # uncoded tiles, handed out dynamically, with backup copies of late ones
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -34,7 +36,7 @@ class Setup:
     def __str__(self) -> str:
         if self == DEFAULTS:
             return "defaults"
-        redundancy = "" if self.redundancy == "auto" else f", Ω = {self.redundancy:g}"
+        redundancy = "" if self.redundancy == "auto" else f", Ω = {self.redundancy:.3g}"
         return f"{self.code}{redundancy}" + ("" if self.policy == "adaptive" else f", {self.policy}")
 
 

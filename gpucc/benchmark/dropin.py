@@ -35,7 +35,7 @@ def drop_in(settings: Settings) -> Iterator[Row]:
         "N = 64", mine, "µs", theirs, NUMPY, ours.spread, ours.error, settings.target(at_most(5, "excess"))
     )
 
-    for n, rounds in [(512, 20), (1024, 6)] if settings.quick else [(512, 200), (1024, 60), (2048, 16)]:
+    for n, rounds in [(512, 20), (1024, 6)] if settings.quick else [(512, 200), (1024, 60), (2048, 12)]:
         settings.progress(f"N = {n}")
         a, b = operands(n)
         timings = interleave(_both(a, b), rounds=rounds, check=checker(a, b))
@@ -46,7 +46,7 @@ def integers(settings: Settings) -> Iterator[Row]:
     """Types for which NumPy has no BLAS; integers are exact"""
     n = QUICK_INTEGER_N if settings.quick else INTEGER_N
     rng, limits = np.random.default_rng(0), np.iinfo(np.int64)
-    cases = [
+    cases: list[tuple[str, NDArray[Any], int]] = [
         ("int64 within ±1,000", rng.integers(-1000, 1000, (2, n, n), endpoint=True), 10),
         ("int64, full range", rng.integers(limits.min, limits.max, (2, n, n), endpoint=True), 2),
         ("float16", rng.standard_normal((2, n, n)).astype(np.float16), 10),

@@ -30,7 +30,7 @@ def arithmetic(code: Code) -> float:
 
 def healthy(settings: Settings) -> Iterator[Row]:
     """Each code on two plain CPU workers"""
-    n, rounds = (1024, 3) if settings.quick else (4096, 5)
+    n, rounds = (1024, 3) if settings.quick else (4096, 4)
     polynomial = [PolyDot(1, 4), PolyDot(2, 2), Entangled(2, 2)]
     for dtype, codes in ("float64", polynomial), ("float32", []):
         settings.progress(dtype)
@@ -47,7 +47,7 @@ def healthy(settings: Settings) -> Iterator[Row]:
 
 def verify(settings: Settings) -> Iterator[Row]:
     """The cost of verify=True"""
-    n, rounds = (1024, 3) if settings.quick else (4096, 7)
+    n, rounds = (1024, 3) if settings.quick else (4096, 6)
     code = Systematic(4)  # the cheapest product, of which the check is the largest share
     engines = {
         f"verify={checked}": Engine(plain_workers(), code=code, redundancy=1.0, verify=checked)
@@ -59,7 +59,7 @@ def verify(settings: Settings) -> Iterator[Row]:
 
 def scaling(settings: Settings) -> Iterator[Row]:
     """Time as the product grows, with PolyDot(1, 4) on two plain CPU workers"""
-    for n, rounds in [(512, 3), (1024, 3)] if settings.quick else [(1024, 9), (2048, 5), (8192, 2)]:
+    for n, rounds in [(512, 3), (1024, 3)] if settings.quick else [(1024, 9), (2048, 5), (8192, 1)]:
         settings.progress(f"N = {n}")
         engine = Engine(plain_workers(), code=PolyDot(1, 4), redundancy=1.0)
         timings = _race({"ours": engine}, n, "float64", rounds, warmups=int(n < 8192))

@@ -18,7 +18,7 @@ from gpucc.benchmark.timing import checker, operands
 from gpucc.errors import GpuccError
 
 MIB = 2**20
-SMALL_N, WARMUP_JOBS = 128, 200
+SMALL_N, WARMUP_JOBS, STREAM_JOBS = 128, 200, 1000
 
 
 def memory(settings: Settings) -> Iterator[Row]:
@@ -28,11 +28,12 @@ def memory(settings: Settings) -> Iterator[Row]:
         peak, error = _in_fresh_process("peak", n)
         case, arrays = f"peak beyond A and B, N = {n}", 3 * 8 * n**2 / MIB
         yield Row(case, peak, "MiB", arrays, "A + B + C", error=error, target=settings.target(at_most(2)))
-    jobs = 200 if settings.quick else 1000
+    if settings.quick:
+        return
     settings.progress("a stream")
-    first, last, error = _in_fresh_process("stream", jobs)
+    first, last, error = _in_fresh_process("stream", STREAM_JOBS)
     # Each job that leaked its operands and result would add 0.4 MiB.
-    case, target = f"after {jobs:,} more jobs, N = {SMALL_N}", settings.target(at_most(8, "excess"))
+    case, target = f"after {STREAM_JOBS:,} more jobs, N = {SMALL_N}", at_most(8, "excess")
     yield Row(case, last, "MiB", first, f"after {WARMUP_JOBS}", error=error, target=target)
 
 

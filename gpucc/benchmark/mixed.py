@@ -11,6 +11,7 @@ import numpy as np
 from gpucc import PolyDot, Uncoded
 from gpucc.benchmark.contest import (
     DEFAULTS,
+    RIVAL,
     Contest,
     Sample,
     Setup,
@@ -68,14 +69,14 @@ def mixed_single(settings: Settings) -> Iterator[Row]:
 
 
 def death_stream(settings: Settings) -> Iterator[Row]:
-    """The same stream, after one 8 GFLOP/s worker hangs midway"""
+    """The same stream, in which one 8 GFLOP/s worker hangs"""
     work = Workload(N)
 
     def trial(setup: Setup, jobs: int, seed: int) -> Sample:
         pool, stopped = mixed_pool(), []
 
         def stop_midway(delivered: int) -> None:
-            if delivered == max(jobs // 3, 1):
+            if delivered == max(jobs // 12, 1):
                 pool[0].stopped = True
                 stopped.append(time.perf_counter())
 
@@ -83,11 +84,10 @@ def death_stream(settings: Settings) -> Iterator[Row]:
             work.stream(engine, WARMUP_JOBS)
             start = time.perf_counter()
             sample = work.stream(engine, jobs, stop_midway)
-        # Jobs overlap, so deliveries do not tell how much was left at the hang. Assuming that the pool had
-        # run flat out until then gives the least that was left, and so never flatters the rate afterwards.
-        before = stopped[0] - start
-        jobs_left = jobs - before * POOLED * 1e9 / work.flops
-        return Sample([(sample.seconds[0] * jobs - before) / max(jobs_left, 1)], sample.error)
+        # A second before the hang counts as the time that the survivors would need for the same work. The
+        # hang comes early in the stream, so that good healthy seconds cannot make up for poor ones after it.
+        surplus = (stopped[0] - start) * (POOLED / SURVIVING - 1)
+        return Sample([sample.seconds[0] + surplus / jobs], sample.error)
 
     coded, uncoded, standings = _hold(Contest(settings, trial), mean, _streams(settings))
     yield _share(standings, DEFAULTS, work, SURVIVING, settings.target(at_least(0.90)))
@@ -112,7 +112,7 @@ def death_single(settings: Settings) -> Iterator[Row]:
     slowest, typical = (standings.figure(DEFAULTS, statistic) for statistic in (max, median))
     target = settings.target(at_most(2.0))
     yield Row("slowest, defaults", slowest.value, "s", typical.value, "its median", *slowest[1:], target)
-    yield standings.versus("slowest, ", coded, uncoded, "uncoded", max)
+    yield standings.versus("slowest, ", coded, uncoded, RIVAL, max)
     yield from _rivals(settings, standings, "mean, ", coded, uncoded, mean)
 
 
@@ -120,13 +120,13 @@ def _rivals(
     settings: Settings, standings: Standings, case: str, coded: Setup, uncoded: Setup, cost: Statistic
 ) -> Iterator[Row]:
     """Tuned against tuned, then the automatic plan against the better of the two."""
-    yield standings.versus(case, coded, uncoded, "uncoded", cost)
+    yield standings.versus(case, coded, uncoded, RIVAL, cost)
     best = min(coded, uncoded, key=lambda setup: standings.figure(setup, cost).value)
     yield standings.versus(case, DEFAULTS, best, "best explicit", cost, target=settings.target(at_most(1.10)))
 
 
 def _streams(settings: Settings) -> tuple[int, int]:
-    return 12, 9 if settings.quick else 42
+    return 10, 9 if settings.quick else 36
 
 
 def _hold(

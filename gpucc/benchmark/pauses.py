@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gpucc.benchmark.contest import DEFAULTS, Contest, Sample, Setup, grids, mean, median
+from gpucc.benchmark.contest import DEFAULTS, RIVAL, Contest, Sample, Setup, grids, mean, median
 from gpucc.benchmark.pools import PAUSING_N, ROUND_TRIP, pausing_pool
 from gpucc.benchmark.rows import Row, Settings, Target, at_most
 from gpucc.benchmark.workload import Workload
@@ -47,9 +47,9 @@ def _tails(settings: Settings, round_trip: float, rounds: int, target: Target | 
     candidates = grids([(4, 6)], [4 / 3]) if settings.quick else grids(TILINGS, REDUNDANCIES)
     coded, uncoded = (contest.tune(side, _slowest_tenth, [(20, 4), (100, 1)]) for side in candidates)
     standings = contest.final([DEFAULTS, coded, uncoded], *((50, 1) if settings.quick else (150, rounds)))
-    yield standings.versus("p99, ", coded, uncoded, "uncoded", p99, target=target)
-    yield standings.versus("median, ", coded, uncoded, "uncoded", median)
-    yield standings.versus("p99, ", DEFAULTS, uncoded, "uncoded", p99)
+    yield standings.versus("p99, ", coded, uncoded, RIVAL, p99, target=target)
+    yield standings.versus("median, ", coded, uncoded, RIVAL, median)
+    yield standings.versus("p99, ", DEFAULTS, uncoded, RIVAL, p99)
     best = min(coded, uncoded, key=lambda setup: standings.figure(setup, mean).value)
     yield standings.versus(
         "mean, ", DEFAULTS, best, "best explicit", mean, target=settings.target(at_most(1.1))

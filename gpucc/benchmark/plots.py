@@ -26,7 +26,7 @@ KINDS = {
 
 def plot_scenario(title: str, rows: Sequence[Row], path: Path) -> None:
     """A pair of bars for each row. Rows differ in unit and size, so each pair is scaled to its longer bar."""
-    figure = Figure(figsize=(10, 0.7 + 0.6 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(11, 0.7 + 0.6 * len(rows)), layout="constrained")
     axes = figure.subplots()
     for place, row in enumerate(rows):
         longest = max(row.ours, row.peer or 0) or 1
@@ -37,7 +37,8 @@ def plot_scenario(title: str, rows: Sequence[Row], path: Path) -> None:
             if value is not None:
                 bar = axes.barh(place + offset, value / longest, 0.38, color=colour)
                 axes.bar_label(bar, [f"{spell(value, row.unit)}   {label}"], padding=4, fontsize=9)
-    axes.set_yticks(range(len(rows)), [textwrap.fill(row.case, 32) for row in rows], fontsize=9)
+    labels = [textwrap.fill(row.case + f" ({row.note})" * bool(row.note), 44) for row in rows]
+    axes.set_yticks(range(len(rows)), labels, fontsize=9)
     axes.set(xlim=(0, 2.2), ylim=(len(rows) - 0.5, -0.5), xticks=[])
     axes.spines[["top", "right", "bottom"]].set_visible(False)
     figure.suptitle(title, fontsize=11)

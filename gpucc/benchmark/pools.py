@@ -34,9 +34,11 @@ class StoppableWorker(SimulatedWorker):
     """Hangs in its first task after ``stopped`` is set, however many tasks the plan has made by then."""
 
     stopped = False
+    stall = 0.0  # seconds by which its next task, and that one alone, is late
 
     def _pause(self, rng: np.random.Generator, seconds: float) -> float:
-        return math.inf if self.stopped else 0.0
+        stall, self.stall = self.stall, 0.0
+        return math.inf if self.stopped else stall
 
 
 class PausingWorker(SimulatedWorker):

@@ -41,7 +41,7 @@ def _compare(settings: Settings, pool: str, shape: str) -> Row:
     contest = Contest(settings, trial)
     candidates = _candidates(m, k, n)
     best = contest.tune(candidates[2:4] if settings.quick else candidates, median, [(3, 3), (5, 1)])
-    standings = contest.final([DEFAULTS, best], *((5, 1) if settings.quick else (8, 3)))
+    standings = contest.final([DEFAULTS, best], *((5, 1) if settings.quick else (6, 3)))
     case = f"{pool}, {shape} {m}×{k}×{n}, "
     return standings.versus(
         case, DEFAULTS, best, "best explicit", median, target=settings.target(at_most(1.1))

@@ -41,7 +41,7 @@ def _numbers(row: Row) -> list[str]:
 
 
 def terminal_table(title: str, rows: Sequence[Row], width: int) -> Table:
-    """Columns have fixed widths, so that the tables of a run line up though printed one by one."""
+    """The figures have fixed widths, and the cases take the rest."""
     table = Table(
         title=Text(title, "bold"),
         title_justify="left",
@@ -52,17 +52,19 @@ def terminal_table(title: str, rows: Sequence[Row], width: int) -> Table:
         header_style="dim",
     )
     table.add_column("case, and peer", ratio=1, overflow="fold")
-    for name, size in ("gpucc", 12), ("peer", 12), ("ratio", 5), ("spread", 6), ("error", 5), ("target", 11):
+    for name, size in ("gpucc", 12), ("peer", 12), ("ratio", 5), ("spread", 6), ("error", 5):
         table.add_column(name, justify="right", width=size)
+    if judged := any(row.target for row in rows):
+        table.add_column("target", justify="right", width=11)
     for row in rows:
         case = Text(row.case)
         if row.peer_name:
-            case.append(f" vs {row.peer_name}", "dim")
+            case.append(f"\n  vs {row.peer_name}", "dim")
         if row.note:
-            case.append(f" ({row.note})", "italic")
+            case.append(f"\n  {row.note}", "italic")
         verdict = Text() if row.met is None else Text(f"{target_of(row)} {'✓' if row.met else '✗'}")
         verdict.stylize("green" if row.met else "red")
-        table.add_row(case, *_numbers(row), verdict)
+        table.add_row(case, *_numbers(row), *[verdict] * judged)
     return table
 
 

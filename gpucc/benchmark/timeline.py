@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpucc import Engine, Systematic
@@ -10,9 +11,10 @@ from gpucc.benchmark.pools import faults_expected, mixed_pool
 from gpucc.benchmark.workload import Workload
 from gpucc.engine import TaskRecord
 
-N, JOBS, HANG_AFTER_JOBS = 512, 4, 2
+N, JOBS, STALL_AFTER_JOBS, HANG_AFTER_JOBS = 512, 4, 1, 2
+STALL = 0.18  # seconds
 SLOWDOWN = 8  # tasks of many milliseconds, which a small or busy machine also keeps on time
-CODE, REDUNDANCY = Systematic(6), 1.1
+CODE = Systematic(6)
 TRACE_COLOURS = {"used": "good", "reinforcing": "bad", "purged": "grey", "lost": "terrible"}
 
 
@@ -23,18 +25,26 @@ class Recording(NamedTuple):
 
 
 def record() -> Recording:
-    """A few jobs, one at a time, on the mixed workers. The first worker hangs midway."""
+    """A few jobs, one at a time, on the mixed workers. The third worker stalls once; then the first hangs."""
     work, pool = Workload(N), mixed_pool(SLOWDOWN)
 
-    def stop_midway(delivered: int) -> None:
+    def strike(delivered: int) -> None:
+        pool[2].stall = STALL * (delivered == STALL_AFTER_JOBS)
         pool[0].stopped = delivered >= HANG_AFTER_JOBS
 
     tasks: list[TaskRecord] = []
-    with faults_expected(), Engine(pool, code=CODE, redundancy=REDUNDANCY) as engine:
+    with faults_expected(), Engine(pool, code=CODE, redundancy=1.0) as engine:
         work.singly(engine, 3)
         engine._runtime.trace = tasks
-        work.singly(engine, JOBS, stop_midway)
-    title = f"{JOBS} products of N = {N} with {CODE} on simulated workers, one of which hangs"
+        work.singly(engine, JOBS, strike)
+    # Tasks left over from the warm-up are not shown, and one that closing cut short has not hung.
+    jobs = {task.job for task in tasks if task.fate == "used"}
+    tasks = [
+        replace(task, fate="purged") if task.fate == "lost" and task.worker != 0 else task
+        for task in tasks
+        if task.job in jobs
+    ]
+    title = f"{JOBS} products of N = {N} with {CODE} on simulated workers: one stalls, then one hangs"
     return Recording(title, [f"{worker.gflops:g} GFLOP/s" for worker in pool], tasks)
 
 

@@ -38,7 +38,8 @@ def demo(
         client = stack.enter_context(faults_expected() if cluster is None else open_cluster(cluster))
         console.print(_introduction(simulated=cluster is None), end="\n\n")
         bar = stack.enter_context(progress_bar("demo", JOBS * len(RULES)))
-        stream, outcomes = Stream(), []
+        stream = Stream()
+        outcomes: list[Outcome] = []
         for policy in RULES:
             bar.step(f"{policy} policy" + ("" if outcomes else " (a first run also compiles kernels)"))
             outcomes.append(stream.run(policy, gpucc.dask_workers(client) if client else None, bar.advance))
