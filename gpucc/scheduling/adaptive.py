@@ -6,6 +6,7 @@ from gpucc.scheduling.state import LIVE, Job, Worker
 from gpucc.scheduling.views import expected_finishes
 
 _ERRATIC = 0.25  # the spread from which tasks finish far enough out of order for a spare one to overtake them
+_SUPPLY = 3  # tasks: one whose result is on its way, one running and one waiting
 
 
 def should_take(worker: Worker, job: Job, waiting: float, now: float) -> bool:
@@ -36,11 +37,16 @@ def should_take(worker: Worker, job: Job, waiting: float, now: float) -> bool:
     return True
 
 
-def would_help(worker: Worker, job: Job, now: float) -> bool:
-    """Whether one more task on this worker should finish before the job otherwise would."""
+def would_help(worker: Worker, job: Job, now: float, contested: bool) -> bool:
+    """Whether a spare task on this worker should finish before the job otherwise would.
+
+    Unless a later job wants the place (``contested``), it is enough that the worker might run dry.
+    """
     pace = job.kind.paces[worker.id]
     if pace.spread < _ERRATIC:
         return False
+    if not contested and len(worker.handed) < _SUPPLY:
+        return True
     job.horizon_uses -= 1
     if job.horizon_uses < 0:
         job.horizon = sorted(expected_finishes(job, now).values())[job.needed - job.done - 1]

@@ -34,7 +34,7 @@ class Dispatcher:
         self._next_task = 0
         self._wanting: list[Job] = []  # those with demand, by order
         self._sparing: list[Job] = []  # those with spare tasks, by order
-        self._idle: list[tuple[float, int]] = []  # live workers with no task, fastest first at
+        self.idle: list[tuple[float, int]] = []  # live workers with no task, fastest first at
         self._idle_kind: Kind | None = None  # this kind of task
         self._probe_cursor = 0
 
@@ -75,11 +75,11 @@ class Dispatcher:
         """List a live worker as idle."""
         step = self._idle_kind.paces[worker.id].step if self._idle_kind else 0.0
         worker.idle_key = (step, worker.id)
-        insort(self._idle, worker.idle_key)
+        insort(self.idle, worker.idle_key)
 
     def rouse(self, worker: Worker) -> None:
         if worker.idle_key is not None:
-            del self._idle[bisect_left(self._idle, worker.idle_key)]
+            del self.idle[bisect_left(self.idle, worker.idle_key)]
             worker.idle_key = None
 
     def feed(self, worker: Worker, now: float) -> None:
@@ -90,7 +90,7 @@ class Dispatcher:
 
     def offer(self, now: float) -> None:
         """Offer demand, and then spare tasks, to the idle workers."""
-        idle = self._idle
+        idle = self.idle
         if self._wanting and idle:
             if self._wanting[0].kind is not self._idle_kind:
                 self._sort_idle(self._wanting[0].kind)
@@ -119,9 +119,9 @@ class Dispatcher:
     def probe(self, job: Job, now: float) -> None:
         """Time a slow worker again, with a task that the job does not wait for. It may have recovered."""
         kind = job.kind
-        for _ in range(min(len(self._idle), 4)):
+        for _ in range(min(len(self.idle), 4)):
             self._probe_cursor += 1
-            worker = self._workers[self._idle[self._probe_cursor % len(self._idle)][1]]
+            worker = self._workers[self.idle[self._probe_cursor % len(self.idle)][1]]
             pace = kind.paces[worker.id]
             slow = kind.slowest and pace.step > _PROBE_BEYOND * kind.fastest
             if slow and now - pace.seen >= pace.rest * pace.step:
@@ -130,8 +130,8 @@ class Dispatcher:
                 return
 
     def _sort_idle(self, kind: Kind) -> None:
-        workers = [self._workers[w] for _, w in self._idle]
-        self._idle.clear()
+        workers = [self._workers[w] for _, w in self.idle]
+        self.idle.clear()
         self._idle_kind = kind
         for worker in workers:
             self.rest(worker)
@@ -167,8 +167,8 @@ class Dispatcher:
 
     def _overtake(self, worker: Worker, now: float) -> bool:
         """Put a spare task of the oldest job ahead of later jobs, if that should finish it sooner."""
-        job = self._sparing[0]
-        if (job.allowed is None or worker.id in job.allowed) and would_help(worker, job, now):
+        job, contested = self._sparing[0], bool(self._wanting or worker.queue)
+        if (job.allowed is None or worker.id in job.allowed) and would_help(worker, job, now, contested):
             self.set_spare(job, job.spare - 1)
             self._hand(job, worker, now, False)
             return True

@@ -14,7 +14,7 @@ from gpucc.scheduling.state import LIVE, Worker
 
 SLOW_RATE = 1e9  # operations a second, and
 SLOW_LINK = 1e8  # bytes a second: what to allow a worker of which nothing is known
-JUMP = 16  # a jump in one worker's speed ages the ranking as much as this many samples
+JUMP = 64  # a jump in one worker's speed ages the ranking as much as this many samples
 _EXACT, _SAMPLED = 4, 8
 
 
@@ -35,7 +35,7 @@ class Kind:
         self.rivals: list[tuple[Worker, Pace, float]] = []  # fastest first, and how many each stands for
 
     def note(self, news: int, workers: dict[int, Worker]) -> None:
-        """Rank again once in about as many samples as there are workers, so that a task pays O(log P)."""
+        """Rank again once in at least as many samples as there are workers, so that a task pays O(log P)."""
         self.age += news
         if self.age >= JUMP and self.age >= len(workers):
             self.rank(workers)

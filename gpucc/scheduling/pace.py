@@ -17,7 +17,7 @@ class Pace:
     """
 
     __slots__ = (
-        "batch", "drag", "lag", "mean", "measured", "moments", "outliers", "pending", "rest", "samples",
+        "batch", "drag", "lag", "limit", "mean", "measured", "moments", "outliers", "pending", "rest", "samples",
         "seen", "spread", "step", "wobble",
     )  # fmt: skip
 
@@ -30,6 +30,7 @@ class Pace:
         self.drag = 0.0
         self.spread = 0.1  # mean of |sample / mean − 1|, capped at 1: about 0.6 for exponential times
         self.wobble = 0.0  # mean absolute error of lag and drag
+        self.limit = 0.0  # once measured: the wait for a result that a healthy worker hardly ever exceeds
         self.measured = False
         self.samples = 0
         self.outliers: list[float] = []  # the last samples, if they were far too long
@@ -45,11 +46,7 @@ class Pace:
         self.samples = round(1 / _QUICK)
         self.measured = True
         self.rest = _LONGEST_REST
-
-    def limit(self) -> float:
-        """The wait for a result that a healthy worker hardly ever exceeds."""
-        overhead = self.lag if self.lag > self.drag else self.drag
-        return self.mean * (1.5 + 10 * self.spread) + 2 * overhead + 4 * self.wobble
+        self._settle()
 
     def probed(self) -> None:
         """Old samples say little about a worker that has long been idle. Probe it ever more rarely."""
@@ -68,7 +65,7 @@ class Pace:
             return True
 
         weight = _QUICK if self.samples > 8 else 1 / (self.samples + 1)
-        limit = self.limit()
+        limit = self.limit
         error = (extra if extra < limit else limit) - (self.drag if prefetched else self.lag)
         if prefetched:
             self.drag += weight * error
@@ -101,15 +98,19 @@ class Pace:
             if len(self.pending) == self.batch:
                 self.moments.update_batch(self.pending)
                 self.pending.clear()
-        self.mean = mean = self.moments.mean
-        self.step = mean + self.drag if self.drag > 0 else mean
+        self._settle()
         return False
+
+    def _settle(self) -> None:
+        self.mean = mean = self.moments.mean
+        lag, drag = self.lag, self.drag
+        self.step = mean + drag if drag > 0 else mean
+        self.limit = mean * (1.5 + 10 * self.spread) + 2 * (lag if lag > drag else drag) + 4 * self.wobble
 
     def _restart(self, seconds: float) -> None:
         self.moments.count = 0
         self.moments.update(seconds)
         self.pending.clear()
-        self.mean = seconds
-        self.step = seconds + max(self.drag, 0.0)
+        self._settle()
         self.outliers.clear()
         self.rest = 0.0

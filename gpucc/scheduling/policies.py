@@ -40,8 +40,8 @@ class Policy:
         kind = job.kind
         key = (kind, job.tasks, job.allowed, arrival_rate is None)
         split = self._splits.get(key)
-        # Estimates drift slowly, and solving for the shares costs as much as some hundred tasks.
-        lifetime = max(16 if arrival_rate is None else 128, 2 * len(self._workers))
+        # Settled estimates drift slowly, and solving Theorem 1 costs as much as dozens of tasks.
+        lifetime = max(16, 0 if arrival_rate is None else min(kind.samples // 2, 512), 2 * len(self._workers))
         if split is None or split.version != self._version or kind.samples - split.samples >= lifetime:
             live = self._live(job.allowed)
             if not live or (self.name == "optimal" and not all(_known(w, kind) for w in live)):

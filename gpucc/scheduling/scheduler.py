@@ -85,7 +85,8 @@ class Scheduler:
         dispatcher = self._dispatcher
         dispatcher.out = []
         self._handlers[type(event)](event, now)
-        dispatcher.offer(now)
+        if dispatcher.idle:
+            dispatcher.offer(now)
         self.deadline = self._watch.next() if self._overdue < len(self._workers) else self._give_up(now)
         return dispatcher.out
 
@@ -312,7 +313,8 @@ class Scheduler:
             self._recover(worker)
         self._remove(task, now)
         job.done += event.useful
-        self._progress(job)
+        if job.done >= job.needed or task.counted != event.useful:  # otherwise its demand is as it was
+            self._progress(job)
         if job.closed:
             self._retire(job)
         elif job.promised and not job.decoding and job.done % (1 + len(job.promised) // 2) == 0:
@@ -342,7 +344,8 @@ class Scheduler:
             worker.link_bytes = 0.9 * worker.link_bytes + event.link_bytes
             worker.link_seconds = 0.9 * worker.link_seconds + event.link_seconds
             worker.link_rate = worker.link_bytes / worker.link_seconds
-        jumped = task.pace.observe(max(event.seconds, _TINY) / scale, waited / scale, task.prefetched, now)
+        seconds = event.seconds if event.seconds > _TINY else _TINY
+        jumped = task.pace.observe(seconds / scale, waited / scale, task.prefetched, now)
         kind.samples += 1
         if kind.slowest:
             kind.note(JUMP if jumped else 1, self._workers)

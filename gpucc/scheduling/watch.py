@@ -35,7 +35,7 @@ class Watch:
     def arm(self, worker: Worker) -> None:
         task = worker.handed[0]
         if task.pace.measured:
-            worker.limit = task.pace.limit() * task.job.scale + self._grace
+            worker.limit = task.pace.limit * task.job.scale + self._grace
         elif peers := task.job.kind.slowest:
             declared = task.pace.mean if worker.rate else 0.0
             worker.limit = 4 * (max(peers, declared) * task.job.scale + self._grace)
@@ -43,9 +43,9 @@ class Watch:
             # The first task of a kind may also load libraries and compile kernels.
             worker.limit = 4 * self._expected(worker) + 30 * self._grace
         eager = self._eager and worker.state == LIVE
-        worker.alarm = worker.since + worker.limit if eager else self.overdue_at(worker)
-        if worker.alarm < math.inf:
-            heapq.heappush(self._alarms, (worker.alarm, worker.id))
+        worker.alarm = alarm = worker.since + worker.limit if eager else self.overdue_at(worker)
+        if alarm < math.inf:
+            heapq.heappush(self._alarms, (alarm, worker.id))
 
     def overdue_at(self, worker: Worker) -> float:
         return worker.since + 2 * worker.limit + 8 * self._grace

@@ -58,10 +58,10 @@ class Machine:
 
         def draws() -> list[float]:
             if self.distribution == "pareto":
-                unit = (1 + rng.pareto(self.tail, 64)) * (1 - 1 / self.tail)
+                unit = (1 + rng.pareto(self.tail, 256)) * (1 - 1 / self.tail)
             else:
                 fixed = {"constant": 1.0, "exponential": 0.0}.get(self.distribution, self.shift)
-                unit = fixed + (1 - fixed) * rng.standard_exponential(64)
+                unit = fixed + (1 - fixed) * rng.standard_exponential(256)
             return (unit / self.rate).tolist()
 
         return chain.from_iterable(iter(draws, None)).__next__

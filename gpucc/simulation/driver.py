@@ -181,14 +181,12 @@ class Driver:
         lane.tasks.append(task)
 
     def _schedule(self, task: _Task, before: _Task | None) -> None:
-        lane = task.lane
+        lane, machine = task.lane, task.lane.machine
         start = task.start = before.end if before and before.end > task.received else task.received
-        end = task.end = (
-            lane.machine.finish(start, task.work) if lane.machine.slowdowns else start + task.work
-        )
-        sending = before.returned if before and before.returned > end and lane.machine.link_queues else end
-        task.returned = sending + task.code.bytes_out * lane.per_byte
-        heappush(self._calendar, (task.returned, _RESULT, task.id))
+        end = task.end = machine.finish(start, task.work) if machine.slowdowns else start + task.work
+        sending = before.returned if before and before.returned > end and machine.link_queues else end
+        task.returned = returned = sending + task.code.bytes_out * lane.per_byte
+        heappush(self._calendar, (returned, _RESULT, task.id))
 
     def _finish(self, task: _Task) -> m.TaskDone:
         lane, code, seconds = task.lane, task.code, task.end - task.start
