@@ -45,9 +45,6 @@ class Problem:
         self._probes = xp.asarray(rng.standard_normal((n, PROBES)))
         self._expected = self.a @ (self.b @ self._probes)  # in float64, as the probes are
 
-    def plain(self) -> Array:
-        return self.xp.matmul(self.a, self.b)
-
     def check(self, c: Array) -> float:
         return _error(c @ self._probes, self._expected, c.itemsize)
 
@@ -72,11 +69,12 @@ def codes(settings: Settings) -> Iterator[Row]:
     # Most cards are many times slower in float64, so it gets the smallest size alone.
     for n, dtype in [*((n, "float32") for n in sizes), (sizes[0], "float64")]:
         problem = Problem(n, dtype)
+        pair = problem.a, problem.b
         for code in CODES:
             case = f"{code}, Ω = 1, {dtype}, N = {n}"
             settings.progress(case)
             with Engine([Worker(GPU)] * STREAMS, code=code, redundancy=1.0) as engine:
-                contenders = {"gpucc": partial(engine.matmul, problem.a, problem.b), CUPY: problem.plain}
+                contenders = {"gpucc": partial(engine.matmul, *pair), CUPY: partial(problem.xp.matmul, *pair)}
                 ours, peer = interleave(
                     contenders, rounds=_rounds(settings), check=problem.check, warmups=2, timer=event_clock
                 ).values()
@@ -158,11 +156,14 @@ def stragglers(settings: Settings) -> Iterator[Row]:
     """Jobs on six streams of speeds 8 : 8 : 4 : 4 : 2 : 1, which add up to a third of cuBLAS's"""
     n, jobs = _sizes(settings)[-1], 3 if settings.quick else 8
     problem = Problem(n)
-    plain = interleave({CUPY: problem.plain}, rounds=3, check=problem.check, timer=event_clock)[CUPY]
+    pair = problem.a, problem.b
+    plain = interleave(
+        {CUPY: partial(problem.xp.matmul, *pair)}, rounds=3, check=problem.check, timer=event_clock
+    )[CUPY]
     unit = POOL_SHARE * problem.tflops(plain) / sum(MIXED_GFLOPS)
 
     def run(engine: Engine) -> list[Array]:
-        return list(engine.map([(problem.a, problem.b)] * jobs))
+        return list(engine.map([pair] * jobs))
 
     for setup, hang in (DEFAULTS, False), (PAPER, False), (UNIFORM, False), (DEFAULTS, True):
         case = f"{'a fast one hangs' if hang else 'all live'}, {setup}, N = {n}"

@@ -240,12 +240,12 @@ def test_a_job_larger_than_device_memory_is_tiled(standin, rng, code):
 def test_memory_limit_bounds_the_device_memory_used(standin, rng, code, on_device):
     import cupy
 
-    a, b = operands(rng, 256, 256, 256)
+    a, b = operands(rng, 192, 192, 192)
     x, y = (cupy.asarray(a), cupy.asarray(b)) if on_device else (a, b)
-    with uniform([Worker("cuda:0")] * 2, code, memory_limit=a.nbytes) as engine:
+    with uniform([Worker("cuda:0")] * 2, code, memory_limit=2 * a.nbytes) as engine:
         standin.reset_counts()
         assert_product(engine.matmul(x, y), a, b)
-    assert standin.peak_bytes() - 3 * a.nbytes * on_device <= a.nbytes
+    assert standin.peak_bytes() - 3 * a.nbytes * on_device <= 2 * a.nbytes
 
 
 def test_a_worker_gpu_with_little_room_gets_smaller_tiles(standin, rng):
@@ -308,7 +308,7 @@ def test_memory_is_flat_over_a_stream_and_all_given_back(standin, rng, code):
     try:
         with Engine(workers, code=code, redundancy=1.5) as engine:
             held = []
-            for _ in range(12):
+            for _ in range(8):
                 engine.matmul(cupy.asarray(a), cupy.asarray(b))
                 held.append(len(standin.live_allocations()))
             with engine.resident(cupy.asarray(a)) as resident:

@@ -16,6 +16,12 @@ def doctor(*arguments):
     return CliRunner().invoke(app, ["doctor", *arguments])
 
 
+@pytest.fixture
+def standin(standin):
+    standin.self_check = True
+    return standin
+
+
 @pytest.fixture(params=["no CuPy", "no GPU"])
 def remedy(request, standin):
     if request.param == "no GPU":

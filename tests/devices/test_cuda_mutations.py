@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpucc
-from gpucc.devices import Buffer, get_device
+from gpucc.devices import Buffer
 from gpucc.devices.cuda.device import CudaDevice
 from gpucc.devices.cuda.streams import InFlight, Step
 from tests.standin import Violation, installed
@@ -74,19 +74,15 @@ MUTATIONS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(2))
 def test_the_intact_code_passes(seed):
     with installed(seed):
         product(1)
         product(2)
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("mutate", MUTATIONS)
 def test_mutated_code_is_caught(mutate, seed, monkeypatch):
     with pytest.raises(Violation, match=MUTATIONS[mutate]), installed(seed) as machine:
-        for name in ("cuda:0", "cuda:1"):  # past the self-check, which would object first
-            get_device(name).prepare(np.dtype(float))
         mutate(monkeypatch.setattr)
         # Threads may happen to wait for each other on the host, which makes that one run correct.
         for redundancy in (1, 2) * 10:

@@ -11,6 +11,7 @@ from gpucc.devices.cuda import launches, program
 from tests.kernels.host import Host
 
 DTYPES = tuple(program.C_TYPES)
+INSTANCES = sorted({name for dtype in DTYPES for name in program.instances(dtype)})
 
 
 def gaussian(rng, shape, dtype):
@@ -160,4 +161,4 @@ def check_everything(host, dtype):
 
 if __name__ == "__main__":
     for dtype in DTYPES:
-        check_everything(Host(sys.argv[1]), dtype)
+        check_everything(Host(sys.argv[1], names=INSTANCES), dtype)

@@ -12,7 +12,7 @@
 #include <typeinfo>
 #include <utility>
 #ifdef RACING
-#include <thread>
+#include <pthread.h>
 #endif
 
 struct float2 {
@@ -76,25 +76,50 @@ bool run(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, unsig
     return false;
 }
 
+#ifdef RACING
+// Threads that last as long as the process: starting one under the sanitizer costs more than most launches.
+static struct Racers {
+    static constexpr unsigned count = 7;  // two CUDA threads race if their numbers differ modulo this prime
+    pthread_barrier_t began, ended;  // with one, a slow thread would seem ordered after a quick one
+    bool (*call)(void*, unsigned);
+    void* work;
+    bool fine[count];
+
+    bool run(bool (*new_call)(void*, unsigned), void* new_work) {
+        if (!call) start();
+        call = new_call, work = new_work;
+        pthread_barrier_wait(&began);
+        pthread_barrier_wait(&ended);
+        return !memchr(fine, false, count);
+    }
+
+    void start();
+} racers;
+
+void Racers::start() {
+    pthread_barrier_init(&began, nullptr, count + 1);
+    pthread_barrier_init(&ended, nullptr, count + 1);
+    for (uintptr_t i = 0; i < count; ++i) {
+        pthread_t thread;
+        pthread_create(&thread, nullptr, [](void* number) -> void* {
+            for (const unsigned i = uintptr_t(number);; pthread_barrier_wait(&racers.ended)) {
+                pthread_barrier_wait(&racers.began);
+                racers.fine[i] = racers.call(racers.work, i);
+            }
+        }, reinterpret_cast<void*>(i));
+    }
+}
+#endif
+
 // False if an access was misaligned.
 template <typename... Parameters>
 bool launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, const char* const* bytes) {
     return [&]<size_t... I>(std::index_sequence<I...>) {
 #ifdef RACING
-        // Two threads race if their numbers differ modulo this prime.
-        constexpr unsigned count = 7;
-        std::thread pool[count];
-        bool fine[count], all = true;
-        for (unsigned i = 0; i < count; ++i) {
-            pool[i] = std::thread([&, i] {
-                fine[i] = run(kernel, blocks, threads, i, count, unpack<Parameters>(bytes[I])...);
-            });
-        }
-        for (unsigned i = 0; i < count; ++i) {
-            pool[i].join();
-            all &= fine[i];
-        }
-        return all;
+        auto share = [&](unsigned i) {
+            return run(kernel, blocks, threads, i, Racers::count, unpack<Parameters>(bytes[I])...);
+        };
+        return racers.run([](void* work, unsigned i) { return (*decltype(&share)(work))(i); }, &share);
 #else
         return run(kernel, blocks, threads, 0, 1, unpack<Parameters>(bytes[I])...);
 #endif

@@ -9,13 +9,14 @@ from tests.kernels import emulator
 class Host:
     """Every array is an allocation of its own, of the exact size, so that AddressSanitizer sees overruns."""
 
-    def __init__(self, variant=None, source=None):
+    def __init__(self, variant=None, source=None, names=None):
         self.variant = variant
         self.source = source or program.source()
+        self.names = names  # the instances to build; by default, each dtype's at its first use
         self.launched = []
 
     def kernels(self, dtype):
-        return emulator.load(self.source, program.instances(dtype), self.variant)
+        return emulator.load(self.source, self.names or program.instances(dtype), self.variant)
 
     def address(self, array):
         return array.ctypes.data

@@ -15,8 +15,12 @@ the driver.
 
 import sys
 from contextlib import contextmanager
+from functools import partial
 
 from gpucc.devices import cuda
+from gpucc.devices.cuda import selfcheck
+from tests.kernels import emulator
+from tests.kernels.tools import require
 from tests.standin import machine as _machine
 from tests.standin.heap import Heap
 from tests.standin.machine import Machine, Violation, entered
@@ -30,18 +34,28 @@ def _take_cupy():
     return {name: sys.modules.pop(name) for name in names}
 
 
+def _check_if_asked(machine, device, dtype, check=selfcheck.check):
+    """A new GPU's self-check would take longer than most tests do."""
+    if machine.self_check:
+        return check(device, dtype)
+    device.kernels(dtype)
+    return 0.0
+
+
 @contextmanager
 def installed(seed, memory=2 << 30):
     """Put the stand-in in CuPy's place, with ``memory`` bytes on each device, and yield its `Machine`.
 
     On the way out it runs the work still queued, and raises the violations recorded in any thread.
     """
+    require(emulator.missing())
     machine = Machine(seed, memory)
     machine.heap = Heap(machine)
     outer, displaced = _machine.active, _take_cupy()
     cuda.reset()
     sys.modules.update(MODULES)
     _machine.active = machine
+    check, selfcheck.check = selfcheck.check, partial(_check_if_asked, machine)
     try:
         yield machine
     finally:
@@ -51,7 +65,7 @@ def installed(seed, memory=2 << 30):
                 violations = list(dict.fromkeys(machine.violations))
                 _machine.active = outer
         finally:
-            _machine.active = outer
+            _machine.active, selfcheck.check = outer, check
             cuda.reset()
             _take_cupy()
             sys.modules.update(displaced)

@@ -116,6 +116,7 @@ class Machine:
     Attributes:
         memory: The bytes on each device; may be set at any time.
         devices: How many are visible; may be lowered.
+        self_check: Set it to have gpucc check each GPU at its first use, as it does a real one.
         bytes: Bytes copied, under "to_device", "to_host", "peer" and (counted twice) "pageable".
         launches: Work queued so far, by name: a kernel's, or a routine's such as "matmul".
         products: Matrix products for each ``(device, stream pointer)``.
@@ -127,6 +128,7 @@ class Machine:
         self.random = random.Random(seed)
         self.memory = memory
         self.devices = DEVICES
+        self.self_check = False
         self.bytes, self.launches, self.products, self.ranges = Counter(), Counter(), Counter(), Counter()
         self.violations = []
         self.failed = set()

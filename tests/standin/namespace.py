@@ -64,8 +64,6 @@ CONTENTS = {
         ),
     },
     "cupy.linalg": named(routines.norm),
-    "cupy.lib": {},
-    "cupy.lib.stride_tricks": named(routines.as_strided),
     "cupy.cuda": {
         **named(
             streams.Device,

@@ -8,6 +8,7 @@ import struct
 
 import numpy as np
 
+from tests.kernels import emulator
 from tests.standin.array import ndarray
 from tests.standin.heap import POISON, UNIT, Mask
 from tests.standin.machine import entered
@@ -32,8 +33,6 @@ class RawModule:
         self.code, self.options, self.name_expressions = code, options, tuple(name_expressions)
 
     def _load(self):
-        from tests.kernels import emulator
-
         with entered() as machine:
             machine.check(machine.thread.device)
         return emulator.load(self.code, self.name_expressions)

@@ -246,23 +246,8 @@ def reshape(a, newshape, order="C"):
 
 
 @routine
-def ravel(a, order="C"):
-    return on_device(a).ravel(order)
-
-
-@routine
 def transpose(a, axes=None):
     return a.transpose(axes)
-
-
-@routine
-def swapaxes(a, axis1, axis2):
-    return a.swapaxes(axis1, axis2)
-
-
-@routine
-def squeeze(a, axis=None):
-    return a.squeeze(axis)
 
 
 @routine
@@ -278,10 +263,6 @@ def expand_dims(a, axis):
 @routine
 def broadcast_to(array, shape):
     return on_device(array)._wrap(np.broadcast_to(array._view, shape))
-
-
-def as_strided(x, shape=None, strides=None):
-    return ndarray(x.shape if shape is None else shape, x.dtype, x.data, strides or x.strides)
 
 
 @routine
@@ -315,11 +296,6 @@ def nonzero(a):
 
 
 @routine
-def flatnonzero(a):
-    return nonzero(on_device(a).ravel())[0]
-
-
-@routine
 def count_nonzero(a, axis=None):
     return compute("count_nonzero", flushing(partial(np.count_nonzero, axis=axis)), on_device(a))
 
@@ -344,12 +320,6 @@ def reduction(name):
 
     reduce.__name__ = name
     return method(reduce)
-
-
-@routine
-def nan_to_num(x, copy=True, nan=0.0, posinf=None, neginf=None):
-    function = partial(np.nan_to_num, nan=nan, posinf=posinf, neginf=neginf)
-    return compute("nan_to_num", function, on_device(x), out=None if copy else x)
 
 
 def norm(x, ord=None, axis=None, keepdims=False):

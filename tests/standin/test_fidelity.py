@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import functools
 import importlib
+import importlib.util
 import inspect
 import os
 import re
@@ -14,7 +15,10 @@ import sys
 import numpy as np
 import pytest
 
+from tests.kernels import emulator, nvrtc
+from tests.kernels.tools import require
 from tests.standin import installed
+from tests.standin.machine import ERRORS
 from tests.standin.namespace import CONTENTS, MODULES
 from tests.standin.routines import ufunc
 
@@ -38,11 +42,11 @@ def load_cublas_binding(cupy, folder):
 
 @pytest.fixture(scope="module")
 def real(tmp_path_factory):
-    if os.environ.get("CI"):
-        import cupy
-        import cupyx
-    else:
-        cupy, cupyx = (pytest.importorskip(name) for name in ("cupy", "cupyx"))
+    require(emulator.missing())
+    require(None if importlib.util.find_spec("cupy") else 'CuPy is not installed; install "gpucc[test-cuda]"')
+    import cupy
+    import cupyx
+
     assert cupy is not MODULES["cupy"]
     assert load_cublas_binding(cupy, tmp_path_factory.mktemp("cublas")) is cupy.cuda.cublas
     roots = {"cupy": cupy, "cupyx": cupyx}
@@ -95,6 +99,21 @@ def test_every_constant_has_the_real_value(real):
     assert len(constants) > 10
     assert constants == {path: real(path) for path in constants}
     assert real("cupy.__version__").split(".")[0] >= MODULES["cupy"].__version__.split(".")[0]
+
+
+def test_errors_read_as_the_real_ones_do(real):
+    assert {status: str(real("cupy.cuda.runtime.CUDARuntimeError")(status)) for status in ERRORS} == ERRORS
+    assert str(real("cupy.cuda.cublas.CUBLASError")(3)) == "CUBLAS_STATUS_ALLOC_FAILED"
+    assert issubclass(real("cupy.cuda.memory.OutOfMemoryError"), MemoryError)
+
+
+def test_the_default_allocator_can_be_recognised(real):
+    assert real("cupy.cuda.get_allocator")() == real("cupy.get_default_memory_pool")().malloc
+
+
+def test_the_kernels_are_compiled_with_the_options_that_cupy_adds(real):
+    source = inspect.getsource(real("cupy.cuda.compiler"))
+    assert all(f"options += ('{option}',)" in source for option in nvrtc.CUPY_OPTIONS)
 
 
 def test_every_function_and_class_takes_what_the_real_one_takes(real):

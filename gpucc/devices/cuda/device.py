@@ -108,7 +108,7 @@ class CudaDevice(Device):
         with self.guarded():
             self.in_flight.release_finished()
             pool, (free, total) = self.xp.get_default_memory_pool(), self.xp.cuda.runtime.memGetInfo()
-            if getattr(self.xp.cuda.get_allocator(), "__self__", None) is not pool:
+            if self.xp.cuda.get_allocator() != pool.malloc:
                 # Another allocator, such as RMM, may have reserved nearly all of the card and not say how
                 # much of it is idle. So refuse nothing that might fit; a failed allocation leads to tiling.
                 return total
