@@ -56,6 +56,7 @@ class KhatriRao(Scheme):
         inverse, _, rank, _ = np.linalg.lstsq(mixes[:, missing].T, np.eye(len(missing)))
         if rank < len(missing):
             return Decoding(points, tiles, weights, math.inf)
+        inverse += inverse @ (np.eye(len(missing)) - mixes[:, missing].T @ inverse)  # one step of refinement
         weights[:, is_parity] = inverse.T
         weights[:, ~is_parity] = -inverse.T @ mixes[:, known]
         amplification = np.linalg.norm(weights * self.noise(points), axis=1).max()

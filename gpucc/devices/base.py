@@ -120,6 +120,14 @@ class Device(ABC):
     name: str  # "cpu", "cuda:0", ...
     xp: Any  # the array module: numpy or cupy
     depth: int  # how many products a worker keeps in flight on its lane
+    failed = False  # set for good once the device cannot be used
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """The array library's own product of two stacks, row-major. Call it under ``activate``."""
+        if self.xp is np:
+            return np.matmul(a, b, order="C")
+        # CuPy takes a transposed matrix in place, but copies a transposed stack.
+        return self.xp.matmul(a[0], b[0])[None] if len(a) == len(b) == 1 else self.xp.matmul(a, b)
 
     @abstractmethod
     def lane(self) -> Lane:

@@ -1,4 +1,8 @@
-"""Sharing the process's BLAS threads among CPU workers."""
+"""Sharing the process's BLAS threads among CPU workers.
+
+The OpenBLAS in NumPy's wheels has one setting for the whole process. MKL and builds on OpenMP have one for
+each thread.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +19,23 @@ _callers_setting: list[int] = []
 
 
 @cache
-def _libraries() -> list[Any]:
+def _libraries(*, per_thread: bool = False) -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [library for library in found if per_thread == _is_per_thread(library)]
+
+
+def _is_per_thread(library: Any) -> bool:
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", None) == "openmp"
+
+
+def _set(library: Any, threads: int) -> None:
+    # threadpoolctl ignores all but the first thread to set OpenBLAS's limit, and claims come from any thread.
+    disown = getattr(library, "clear_controlling_thread", lambda force: None)
+    disown(force=True)
+    library.set_num_threads(threads)
+    disown(force=True)
 
 
 def _apply() -> None:
@@ -26,9 +43,15 @@ def _apply() -> None:
         _callers_setting.extend([library.get_num_threads() or 1 for library in _libraries()])
     workers = max(1, sum(dict(_claims.values()).values()))
     for library, threads in zip(_libraries(), _callers_setting, strict=True):
-        library.set_num_threads(max(1, threads // workers))
+        _set(library, max(1, threads // workers))
     if not _claims:
         _callers_setting.clear()
+
+
+def limit_this_thread(workers: int) -> None:
+    """For a worker's own thread to call: take its share where the setting is the thread's alone."""
+    for library in _libraries(per_thread=True) if workers > 1 else []:
+        library.set_num_threads(max(1, (library.get_num_threads() or 1) // workers))
 
 
 @contextmanager

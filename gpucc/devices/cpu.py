@@ -7,6 +7,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -204,10 +205,18 @@ class Cpu(Device):
 
     def prepare(self, dtype: np.dtype[Any]) -> None:
         if dtype not in self._prepared:
-            lane, x = self.lane(), Buffer(np.ones((1, 1, 1), dtype), self)
-            lane.norms(x, 2)
-            lane.decode(lane.encode(x, Scales(), np.ones((1, 1, 1))), np.ones((1, 1)), [(0, 0)], Scales(), x)
-            self._prepared.add(dtype)
+            # Ctrl-C reaches the main thread alone. There it would leave Numba half imported, for good.
+            loader = ThreadPoolExecutor(1, "gpucc-compile")
+            try:
+                loader.submit(self._load_kernels, dtype).result()
+            finally:
+                loader.shutdown(wait=False)
+
+    def _load_kernels(self, dtype: np.dtype[Any]) -> None:
+        lane, x = self.lane(), Buffer(np.ones((1, 1, 1), dtype), self)
+        lane.norms(x, 2)
+        lane.decode(lane.encode(x, Scales(), np.ones((1, 1, 1))), np.ones((1, 1)), [(0, 0)], Scales(), x)
+        self._prepared.add(dtype)
 
     def adopt(self, array: Array) -> Buffer:
         """Neither BLAS nor the kernels take two strided axes, so such an array is copied here, once."""

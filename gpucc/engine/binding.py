@@ -86,4 +86,8 @@ class Binder:
                     return point
         copies = Counter(point for point, _ in outstanding)
         awaited = sorted(finish, key=lambda point: -copies[point])
-        return self._scheme.hedge(awaited or [min(self._taken)], self._taken)
+        if not awaited:
+            first = self._scheme.points(self._scheme.threshold)
+            if (point := next((point for point in first if point not in done), None)) is not None:
+                return point
+        return self._scheme.hedge(awaited or sorted(done)[:2], self._taken)

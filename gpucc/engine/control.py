@@ -32,7 +32,8 @@ T = TypeVar("T")
 class Control:
     """Public methods may be called from any thread. Private ones run in the control thread."""
 
-    def __init__(self, scheduler: Scheduler) -> None:
+    def __init__(self, scheduler: Scheduler, cpu_workers: int) -> None:
+        self._cpu_workers = cpu_workers
         self.scheduler = scheduler  # for use inside ``ask`` and ``post`` alone
         self.members: list[Member] = []  # only ever appended to
         self.roll_calls = 0  # how often a worker has come, gone, become overdue or recovered
@@ -171,9 +172,8 @@ class Control:
             partial(self.post, self._dropped),
             lambda error: self.leave(executor, f"{type(error).__name__}: {error}"),
         )
-        self.members.append(
-            Member(number, executor, WorkerLoop(executor, listener, f"gpucc-worker-{number}"))
-        )
+        loop = WorkerLoop(executor, listener, f"gpucc-worker-{number}", self._cpu_workers)
+        self.members.append(Member(number, executor, loop))
         self.roll_calls += 1
         self._events.append(m.WorkerJoined(number))
 
@@ -247,15 +247,9 @@ class Control:
         product, member = task.product, self.members[task.worker]
         if product is None:
             return
-        shape, dtype = (
-            getattr(outcome.product.array, "shape", None),
-            getattr(outcome.product.array, "dtype", None),
-        )
-        if shape != task.expected or dtype != product.dtype:
+        if flaw := task.flaw(outcome, product):
             product.mailbox.put(task.worker)
-            self._remove(
-                member, "set aside", f"it returned {dtype} {shape} for {product.dtype} {task.expected}"
-            )
+            self._remove(member, "set aside", flaw)
             return
         in_place = task.out is not None
         useful = not product.closed and task.point not in product.results

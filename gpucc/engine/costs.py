@@ -38,6 +38,7 @@ class Conditions:
     """The pool and the master as a plan finds them."""
 
     def __init__(self, pool: Views, home: Device, whole: TaskCost, reinforce: bool) -> None:
+        self._home = home
         self.workers = max(1, sum(view.state == "live" for view in pool))
         assumed = _CPU_RATE if home is CPU else _GPU_RATE
         self.rate = statistics.fmean([view.rate for view in pool if view.rate] or [assumed])
@@ -57,7 +58,8 @@ class Conditions:
         scheme = code._scheme
         tasks, cost = task_count(scheme, redundancy), task_cost(scheme, shape, dtype)
         parities = 0 if isinstance(code, Uncoded) else max(tasks - code.threshold, int(self._hedging))
-        encode, decode = _coding_traffic(scheme, shape, dtype, parities if scheme.systematic else tasks)
+        coded = parities if scheme.systematic else tasks
+        encode, decode = _coding_traffic(scheme, shape, dtype, coded, self._home)
         return Candidate(
             label=(code, redundancy),
             needed=code.threshold,
@@ -73,7 +75,7 @@ class Conditions:
     def parity_pays(self, grid: tuple[int, int], shape: Shape, dtype: np.dtype[Any]) -> bool:
         """Whether making and using a parity takes less time than computing a late tile again."""
         scheme = Systematic(grid)._scheme
-        parity = sum(_coding_traffic(scheme, shape, dtype, 1)) / self.bandwidth
+        parity = sum(_coding_traffic(scheme, shape, dtype, 1, self._home)) / self.bandwidth
         return parity < task_cost(scheme, shape, dtype).flops / self.rate
 
 
@@ -158,17 +160,19 @@ def _bytes_sent(scheme: Scheme, cost: TaskCost, workers: int) -> float:
     tiles = scheme.threshold / workers
     rows = math.sqrt(tiles * cost.b_bytes / cost.a_bytes)
     rows = min(max(rows, 1, tiles / scheme.columns), scheme.rows, tiles)
-    ragged = 1.2  # workers that differ in speed do not keep to their rectangles
+    ragged = 1 + 0.15 * math.log2(tiles)  # workers that differ in speed do not keep to their rectangles
     return min(ragged * (rows * cost.a_bytes + tiles / rows * cost.b_bytes) / tiles, sum(cost[1:3]))
 
 
-def _coding_traffic(scheme: Scheme, shape: Shape, dtype: np.dtype[Any], coded: int) -> tuple[float, float]:
+def _coding_traffic(
+    scheme: Scheme, shape: Shape, dtype: np.dtype[Any], coded: int, home: Device
+) -> tuple[float, float]:
     """Bytes that the master moves to encode ``coded`` tasks, and to decode with them."""
     if not coded:
         return 0.0, 0.0
     whole, task = whole_cost(shape, dtype), task_cost(scheme, shape, dtype)
     encode = coded * (task.a_bytes + task.b_bytes)
     for side, blocks in (1, scheme.rows), (2, scheme.columns):
-        reads = 1 + math.ceil(coded / batch_length(blocks * scheme.inner, int(task[side])))  # 1 is the scan
-        encode += reads * int(whole[side])
+        batches = math.ceil(coded / batch_length(blocks * scheme.inner, int(task[side]), home))
+        encode += (batches + 1) * int(whole[side])  # the scan reads it once more
     return encode, whole.c_bytes + coded * task.c_bytes

@@ -6,7 +6,7 @@ import atexit
 import os
 import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from gpucc.devices import CPU, Device, Lane
 from gpucc.devices.blas import share_threads
 from gpucc.engine.control import Control
 from gpucc.engine.reports import TaskRecord
-from gpucc.errors import AccuracyError, GpuccError
+from gpucc.errors import AccuracyError, DeviceError, GpuccError
 from gpucc.scheduling import Scheduler
 from gpucc.workers.base import WorkerPool, WorkerSpec
 
@@ -68,7 +68,7 @@ class Crew:
             raise GpuccError("the engine is closed; make a new one")
         with self._lock:
             if self._control is None:
-                self._control = Control(self._scheduler)
+                self._control = Control(self._scheduler, self._cpu_workers)
                 _running.add(self)
                 for executor in self._executors:
                     self._control.join(executor)
@@ -87,7 +87,16 @@ class Crew:
 
     def home(self, source: Device) -> Device:
         """Where to encode and decode: beside the operands, unless they are on the host and no worker is."""
-        return self.devices[0] if source is CPU and self.local and CPU not in self.devices else source
+        if source is CPU and self.local and CPU not in self.devices:
+            return next((device for device in self.devices if not device.failed), source)
+        return source
+
+    def prepare(self, dtype: np.dtype[Any]) -> None:
+        """Compile and check the GPUs' kernels now, or their first tasks would look overdue."""
+        for device in self.devices:
+            if device is not CPU and not device.failed:
+                with suppress(DeviceError):  # its workers will meet the error, and be retired for it
+                    device.prepare(dtype)
 
     def lanes(self, device: Device) -> Lanes:
         with self._lock:

@@ -10,7 +10,7 @@ from gpucc.codes.cache import decoding_for
 from gpucc.devices import Buffer, Lane
 from gpucc.engine.assembly import assemble
 from gpucc.engine.control import Control
-from gpucc.engine.inspection import Entry, Inspector
+from gpucc.engine.inspection import Entry, Inspector, plain_error
 from gpucc.engine.product import Harvest, Product
 from gpucc.engine.reports import Report
 from gpucc.engine.ticket import Ticket
@@ -31,7 +31,7 @@ class Standard(NamedTuple):
 
 
 class Fused(NamedTuple):
-    c: Buffer | None  # None if these operands round too badly for this code
+    c: Buffer | None  # None if these operands round too badly for this code and precision
     report: Report
     patch: bool  # whether special lines are still to be multiplied
     served: dict[Point, int]  # who computed each point
@@ -133,7 +133,13 @@ class Fusion:
                 self._discard(liars)
                 return None
         measured = _SAMPLE_MARGIN * worst.error
-        rejected = mixed and measured > standard.tolerance
+        # Plain tiles are as good as BLAS makes them. In single precision that may not be good enough.
+        product = self._product
+        doubtful = product.dtype.char in "fF" and product.shape.k * standard.roundoff > standard.tolerance
+        if doubtful and not mixed:
+            operands = product.left.buffer.array, product.right.buffer.array
+            measured = max(measured, _SAMPLE_MARGIN * plain_error(c.device, *operands, c.array))
+        rejected = (mixed or doubtful) and measured > standard.tolerance
         report = Report(
             tasks_used=len(results),
             tasks_per_worker=harvest.finished,

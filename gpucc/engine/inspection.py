@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from gpucc.codes import Point
 from gpucc.devices import Array, Device
 from gpucc.engine.product import Product, Result
+from gpucc.engine.scaling import safe_range
 
 Indices = NDArray[np.intp]
 
@@ -42,6 +43,23 @@ def _host(device: Device, array: Array) -> NDArray[Any]:
 
 def _sample(size: int, count: int) -> Indices:
     return np.arange(size) if size <= count else _rng.integers(size, size=count)
+
+
+def plain_error(device: Device, a: Array, b: Array, c: Array) -> float:
+    """The worst of a few entries of a single-precision product of plain tiles. It needs no scan.
+
+    Runs of equal entries make BLAS round the same way at every step, past the promise if they are long.
+    """
+    xp, double, (least, most) = device.xp, np.promote_types(c.dtype, np.float64), safe_range(c.dtype)
+    # Neighbouring lines, since scattered columns would cost a cache line for each entry.
+    item, row, column = (int(_rng.integers(size)) for size in c.shape)
+    rows, columns = slice(max(0, row - 4), row + 4), slice(max(0, column - 4), column + 4)
+    with device.activate(), np.errstate(all="ignore"):
+        left, right = a[item, rows].astype(double), b[item, :, columns].astype(double)
+        errors = abs(c[item, rows, columns] - xp.matmul(left, right))
+        squares = (abs(left) ** 2).sum(axis=1)[:, None] * (abs(right) ** 2).sum(axis=0)
+        errors, scales = _host(device, errors), np.sqrt(_host(device, squares))
+        return float(np.where((least < scales) & (scales < most), errors / scales, 0).max())
 
 
 class Inspector:
@@ -78,7 +96,8 @@ class Inspector:
                 skipped = xp.asarray(columns.special[:, None, :])
                 b, c = xp.where(skipped, 0, b), xp.where(skipped, 0, c)
             x = xp.asarray((draw * weights)[:, :, None].astype(c.dtype))
-            residuals = _host(self._device, abs(xp.matmul(c, x) - xp.matmul(self._a, xp.matmul(b, x))))
+            times = self._device.matmul
+            residuals = _host(self._device, abs(times(c, x) - times(self._a, times(b, x))))
             scores = _relative(residuals[:, :, 0], rows.norms, rows.special)
         suspects = np.flatnonzero(scores > 2 * estimate)
         suspects = suspects[np.argsort(scores.flat[suspects])[-_SUSPECT_ROWS:]]

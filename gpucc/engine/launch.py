@@ -23,6 +23,10 @@ from gpucc.engine.ticket import Ticket
 from gpucc.scheduling.messages import JobArrived
 
 
+class RoundsBadly(Exception):
+    """A sample of the product's entries missed the promise, and no worker is to blame."""
+
+
 def load(
     crew: Crew, array: Array, code: Code, work: np.dtype[Any], home: Device, partner: Operand | None = None
 ) -> Operand:
@@ -34,10 +38,21 @@ def load(
 
 
 def launch(
-    crew: Crew, a: Array | Pinned, b: Array, choice: Choice, ticket: Ticket, provable: bool, verify: bool
+    crew: Crew,
+    a: Array | Pinned,
+    b: Array,
+    *,
+    choice: Choice,
+    work: np.dtype[Any],
+    ticket: Ticket,
+    provable: bool,
+    verify: bool,
 ) -> Array:
+    """``a @ b``, computed in the type ``work``."""
     control, source, code = crew.control(), device_of(b), choice.code
-    scheme, shape, work = code._scheme, Shape.of(a, b), crew.working_type(code, b.dtype)
+    scheme, shape = code._scheme, Shape.of(a, b)
+    with ticket.off_the_clock():
+        crew.prepare(work)
     tasks = task_count(scheme, choice.redundancy)
     homes, unsent = None, False
     if isinstance(a, Pinned):
@@ -88,17 +103,12 @@ def launch(
     if isinstance(a, Pinned):
         a.remember(fused.served)
     if fused.c is None:
-        del product, left, right, out
-        ticket.record(
-            Report(notes=("these operands round badly when mixed, so plain tiles gave the result",))
-        )
-        tiles = Choice(Uncoded((scheme.rows, scheme.columns)), 1.0)
-        return launch(crew, plain_a, b, tiles, ticket, provable, verify)
+        raise RoundsBadly
 
     c = fused.c.array if home is source else home.download(fused.c)
     if work != b.dtype:
         ticket.record(
-            Report(error_estimate=crew.roundoff(b.dtype), notes=(f"{code} ran in {work} for accuracy",))
+            Report(error_estimate=crew.roundoff(b.dtype), notes=(f"it ran in {work} for accuracy",))
         )
         with source.activate():
             c = c.astype(b.dtype)

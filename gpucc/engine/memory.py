@@ -37,15 +37,17 @@ def check_fits(nbytes: int, device: Device, what: str) -> None:
         )
 
 
-def working_memory(scheme: Scheme, shape: Shape, dtype: np.dtype[Any], tasks: int, in_flight: int) -> int:
+def working_memory(
+    scheme: Scheme, shape: Shape, dtype: np.dtype[Any], tasks: int, in_flight: int, device: Device
+) -> int:
     """Peak bytes of shards and results, with ``in_flight`` tasks at the workers."""
     _, a, b, c = task_cost(scheme, shape, dtype)
     if scheme.systematic:
         # Nothing on a good day. On a bad one, a second C and the shards of a few parities.
         spare = min(in_flight, tasks - scheme.threshold + 1)
         return whole_cost(shape, dtype).c_bytes + spare * (a + b + 2 * c)
-    of_a = min(tasks, batch_length(scheme.rows * scheme.inner, a) + in_flight)
-    of_b = min(tasks, batch_length(scheme.columns * scheme.inner, b) + in_flight)
+    of_a = min(tasks, batch_length(scheme.rows * scheme.inner, a, device) + in_flight)
+    of_b = min(tasks, batch_length(scheme.columns * scheme.inner, b, device) + in_flight)
     return of_a * a + of_b * b + (tasks + 1) * c
 
 

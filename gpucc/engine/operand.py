@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import lru_cache, partial
 
 from gpucc.codes import Point, Scheme
-from gpucc.devices import Buffer, Lane, Scales
+from gpucc.devices import CPU, Buffer, Device, Lane, Scales
 from gpucc.engine.scaling import Lines, equilibrate
 from gpucc.workers.base import Shard
 
@@ -22,9 +22,13 @@ def block(index: int, count: int, size: int) -> slice:
     return slice(min(index * step, size), min((index + 1) * step, size))
 
 
-def batch_length(blocks: int, shard_bytes: int) -> int:
-    """How many points to encode for each read of an operand: about its own size in shards."""
-    return min(_LONGEST_BATCH, max(2, blocks, _SMALL_BATCH_BYTES // shard_bytes))
+def batch_length(blocks: int, shard_bytes: int, device: Device) -> int:
+    """How many points to encode for each read of an operand: about its own size in shards.
+
+    A GPU does far more arithmetic for each byte, so there memory is spent to save reads.
+    """
+    least = max(2, blocks) if device is CPU else max(blocks, min(4 * blocks, 16))
+    return min(_LONGEST_BATCH, max(least, _SMALL_BATCH_BYTES // shard_bytes))
 
 
 @lru_cache(maxsize=64)
@@ -46,12 +50,12 @@ class Operand:
     """A on the left or, given that as ``partner``, B on the right. Any thread may ask for shards."""
 
     def __init__(
-        self, buffer: Buffer, scheme: Scheme, scan: Lane, encode: Lane, partner: Operand | None = None
+        self, buffer: Buffer, scheme: Scheme, intake: Lane, encode: Lane, partner: Operand | None = None
     ) -> None:
         self.buffer = buffer
         self.resident = False  # whether coded shards outlive their task
         self._scheme = scheme
-        self._scan, self._encode = scan, encode
+        self.intake, self._encode = intake, encode
         self._partner = partner
         self._lock = threading.RLock()
         self._lines: Lines | None = None
@@ -67,7 +71,7 @@ class Operand:
         with self._lock:
             if self._lines is None:
                 partner = self._partner.lines if self._partner else None
-                norms = self._scan.norms(self.buffer, 1 if partner else 2)
+                norms = self.intake.norms(self.buffer, 1 if partner else 2)
                 self._lines = equilibrate(norms, self.buffer.array.dtype, partner)
             return self._lines
 
@@ -112,7 +116,7 @@ class Operand:
                 return ready
             scheme, array = self._scheme, self.buffer.array
             blocks = scheme.inner * (scheme.columns if self._partner else scheme.rows)
-            length = batch_length(blocks, max(1, array.nbytes // blocks))
+            length = batch_length(blocks, max(1, array.nbytes // blocks), self.buffer.device)
             self._upcoming.pop(point, None)
             points = [point, *(p for p, _ in zip(self._upcoming, range(length - 1), strict=False))]
             alpha, beta = scheme.coefficients(points)

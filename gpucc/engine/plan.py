@@ -22,7 +22,7 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, a: Array, b: Array) -> Shape:
-        return cls(*a.shape, b.shape[2])
+        return cls._make((*a.shape, b.shape[2]))
 
 
 class TaskCost(NamedTuple):

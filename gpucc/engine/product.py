@@ -14,7 +14,8 @@ from gpucc.engine.binding import Binder
 from gpucc.engine.operand import Operand, block
 from gpucc.engine.plan import Shape, task_cost
 from gpucc.engine.reports import TaskRecord
-from gpucc.workers.base import Executor, Work
+from gpucc.errors import DeviceError
+from gpucc.workers.base import Executor, Outcome, Work
 
 
 class Result(NamedTuple):
@@ -45,6 +46,7 @@ class Product:
         homes: Mapping[int, Sequence[Point]] | None = None,
     ) -> None:
         self.scheme, self.left, self.right = scheme, left, right
+        self.intake = right.intake
         self.shape = Shape.of(left.buffer.array, right.buffer.array)
         self.dtype = right.buffer.array.dtype
         self.cost = task_cost(scheme, self.shape, self.dtype)
@@ -140,3 +142,25 @@ class Task:
         flops = 2.0 * batch * self.expected[1] * self.expected[2] * -(-product.shape.k // scheme.inner)
         a, b = product.left.shard(self.point), product.right.shard(self.point)
         return Work(a, b, out, flops * (4 if product.dtype.kind == "c" else 1), began)
+
+    def collect(self, outcome: Outcome) -> Outcome:
+        """Copies between devices thus overlap the other products, and do not queue up behind the last."""
+        product = self.product
+        if product is None or outcome.product.device is product.intake.device:
+            return outcome
+        if product.closed or self.flaw(outcome, product):
+            return outcome
+        try:
+            return outcome._replace(product=product.intake.fetch(outcome.product))
+        except DeviceError:
+            if product.intake.device.failed:  # the job's trouble, and not this worker's
+                return outcome
+            raise
+
+    def flaw(self, outcome: Outcome, product: Product) -> str | None:
+        """What is plainly wrong with a result, if anything."""
+        array = outcome.product.array
+        shape, dtype = getattr(array, "shape", None), getattr(array, "dtype", None)
+        if shape == self.expected and dtype == product.dtype:
+            return None
+        return f"it returned {dtype} {shape} for {product.dtype} {self.expected}"

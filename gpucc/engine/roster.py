@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from gpucc.engine.product import Product, Task
@@ -44,7 +44,7 @@ class Member:
         )
 
 
-def account(members: Iterable[Member], product: Product, tasks: Mapping[int, Task]) -> str:
+def account(members: Iterable[Member], product: Product, tasks: dict[int, Task]) -> str:
     """Who did what for a product, for an error message."""
     now = time.perf_counter()
     began = {task.worker: task.began for task in reversed(tasks.values()) if task.began is not None}

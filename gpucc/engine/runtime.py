@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpucc.codes import Systematic, accuracy
+from gpucc.codes import Systematic, Uncoded, accuracy
 from gpucc.devices import CPU, Array, Device, device_of
 from gpucc.engine import memory
 from gpucc.engine.crew import Crew
-from gpucc.engine.launch import launch, load
+from gpucc.engine.launch import RoundsBadly, launch, load
 from gpucc.engine.pinned import Pinned
 from gpucc.engine.plan import Plan, Shape, task_cost, task_count, whole_cost
 from gpucc.engine.planning import Choice, Planner, Request
@@ -20,7 +23,7 @@ from gpucc.engine.reports import Report, Stats, TaskRecord
 from gpucc.engine.room import Room
 from gpucc.engine.settings import checked_settings, checked_workers
 from gpucc.engine.ticket import Ticket
-from gpucc.errors import CapacityError, JobTimeoutError
+from gpucc.errors import CapacityError, DeviceError, JobTimeoutError, WorkersLostError
 from gpucc.scheduling import Scheduler, Tuning
 
 # Below these operation counts, handing a product out takes longer than doing it. The last two are estimates
@@ -101,34 +104,33 @@ class Runtime:
 
     def multiply(self, a: Array | Pinned, b: Array, ticket: Ticket, provable: bool = False) -> Array:
         """``a @ b`` for non-empty stacks of one floating-point type on one device."""
-        shape, source, resident = Shape.of(a, b), device_of(b), isinstance(a, Pinned)
-        if a.code is None if resident else self._directly(shape, b.dtype, source):
+        shape, source = Shape.of(a, b), device_of(b)
+        code = a.code if isinstance(a, Pinned) else None
+        if code is None and (isinstance(a, Pinned) or self._directly(shape, b.dtype, source)):
             error = accuracy.product_error(source.unit_roundoff(b.dtype), shape.k)
             ticket.record(Report(error_estimate=error))
             with source.activate():
-                return source.xp.matmul(a.array if resident else a, b, **_row_major(source))
-        room = Room(self._crew, self._budget, shape, b.dtype, source, resident=resident)
+                return source.matmul(_plain(a), b)
         request = Request(shape, b.dtype, source, ticket.streamed, ticket.open_loop, provable)
-        choice = Choice(a.code, 1.0) if resident else self._planner.choose(request, room)
-        with self._crew.blas_share():
-            for _ in range(3):
-                piece = room.piece(choice.code, choice.redundancy)
-                need = room.need(choice.code, choice.redundancy, piece)
-                try:
-                    with room.claim(need, ticket):
-                        return self._by_pieces(a, b, piece, choice, ticket, provable)
-                except MemoryError as error:
-                    reason = str(error)
-                    room.shrink(need)
-        raise CapacityError(f"memory ran out even for small tiles ({reason}); free some, or set memory_limit")
+        while True:
+            home = self._crew.home(source)
+            try:
+                room = Room(self._crew, self._budget, shape, b.dtype, source, resident=code is not None)
+                choice = Choice(code, 1.0) if code else self._planner.choose(request, room)
+                with self._crew.blas_share():
+                    return self._accurately(a, b, choice, room, ticket, provable)
+            except (DeviceError, WorkersLostError):
+                if home is source or not home.failed:
+                    raise
+                a, code = _plain(a), None  # the GPU that encoded is gone, but the operands are on the host
 
-    def plan(self, shape: Shape, dtype: np.dtype[Any], device: Device) -> Plan:
+    def plan(self, shape: Shape, dtype: np.dtype[Any], device: Device, provable: bool = False) -> Plan:
         if not all(shape):
             return Plan(note="the product is empty")
         if self._directly(shape, dtype, device):
             return Plan(note="coding cannot pay here, so this is one plain matmul in the caller's thread")
-        request, room = Request(shape, dtype, device), Room(self._crew, self._budget, shape, dtype, device)
-        ranked = self._planner.preview(request, room)
+        room = Room(self._crew, self._budget, shape, dtype, device)
+        ranked = self._planner.preview(Request(shape, dtype, device, provable=provable), room)
         first, *rest = [self._describe(choice, dtype, room) for choice in ranked[:4]]
         notes = [ranked[0].problem]
         if not any(worker.done for worker in self.stats().workers):
@@ -168,30 +170,37 @@ class Runtime:
         thin = (self._crew.plain or not self._crew.local) and flops < _FLOPS_PER_BYTE_MOVED * sum(sizes)
         return self.is_direct(flops, source) or (thin and not self._always_coded)
 
-    def _by_pieces(
-        self, a: Array | Pinned, b: Array, piece: Shape, choice: Choice, ticket: Ticket, provable: bool
+    def _accurately(
+        self, a: Array | Pinned, b: Array, choice: Choice, room: Room, ticket: Ticket, provable: bool
     ) -> Array:
-        shape, source, verify = Shape.of(a, b), device_of(b), self._settings.verify
-        if ticket.expired():
-            raise JobTimeoutError(
-                f"The job outlasted timeout={ticket.timeout:g} s before a worker could begin it; "
-                "raise it, or submit fewer jobs at once"
-            )
-        if piece == shape:
-            return launch(self._crew, a, b, choice, ticket, provable, verify)
-        with source.activate():
-            c = source.xp.empty((shape.batch, shape.m, shape.n), b.dtype)
-            for items, rows, inner, columns in memory.pieces(shape, piece):
-                left = a if isinstance(a, Pinned) else a[items, rows, inner]
-                part = launch(self._crew, left, b[items, inner, columns], choice, ticket, provable, verify)
-                if inner.start:
-                    c[items, rows, columns] += part
-                else:
-                    c[items, rows, columns] = part
-        ticket.record(
-            Report(notes=(f"tiled into {memory.piece_count(shape, piece)} pieces to fit in memory",))
+        with suppress(RoundsBadly):
+            return self._in_memory(a, b, choice, room, ticket, provable)
+        ticket.record(Report(notes=("these operands round badly, so plain tiles gave the result",)))
+        room.widen()
+        return self._in_memory(_plain(a), b, Choice(Uncoded(choice.code.t), 1.0), room, ticket, provable)
+
+    def _in_memory(
+        self, a: Array | Pinned, b: Array, choice: Choice, room: Room, ticket: Ticket, provable: bool
+    ) -> Array:
+        work, verify = room.working_type(choice.code), self._settings.verify
+        run = partial(
+            launch, self._crew, choice=choice, work=work, ticket=ticket, provable=provable, verify=verify
         )
-        return c
+        for _ in range(3):
+            piece = room.piece(choice.code, choice.redundancy)
+            need = room.need(choice.code, choice.redundancy, piece)
+            try:
+                with room.claim(need, ticket):
+                    if ticket.expired():
+                        raise JobTimeoutError(
+                            f"The job outlasted timeout={ticket.timeout:g} s before a worker could begin it; "
+                            "raise it, or submit fewer jobs at once"
+                        )
+                    return run(a, b) if piece == room.shape else _by_pieces(run, a, b, piece, ticket)
+            except MemoryError as error:
+                reason = str(error)
+                room.shrink(need)
+        raise CapacityError(f"memory ran out even for small tiles ({reason}); free some, or set memory_limit")
 
     def _describe(self, choice: Choice, dtype: np.dtype[Any], room: Room) -> Plan:
         control, (code, redundancy, workers, delay, _) = self._crew.control(), choice
@@ -207,5 +216,21 @@ class Runtime:
         return Plan(code, redundancy, tasks, counts, delay, need, pieces)
 
 
-def _row_major(device: Device) -> dict[str, str]:
-    return {"order": "C"} if device is CPU else {}
+def _plain(a: Array | Pinned) -> Array:
+    return a.array if isinstance(a, Pinned) else a
+
+
+def _by_pieces(
+    run: Callable[[Any, Array], Array], a: Array | Pinned, b: Array, piece: Shape, ticket: Ticket
+) -> Array:
+    shape, source = Shape.of(a, b), device_of(b)
+    with source.activate():
+        c = source.xp.empty((shape.batch, shape.m, shape.n), b.dtype)
+        for items, rows, inner, columns in memory.pieces(shape, piece):
+            part = run(a if isinstance(a, Pinned) else a[items, rows, inner], b[items, inner, columns])
+            if inner.start:
+                c[items, rows, columns] += part
+            else:
+                c[items, rows, columns] = part
+    ticket.record(Report(notes=(f"tiled into {memory.piece_count(shape, piece)} pieces to fit in memory",)))
+    return c

@@ -27,11 +27,15 @@ class Lines(NamedTuple):
     up: Floats  # undoes ``down``
 
 
+def safe_range(dtype: np.dtype[Any]) -> tuple[float, float]:
+    """Below it subnormal entries matter, and a GPU may flush them. The room above it is for the checks."""
+    info = np.finfo(dtype)
+    return 2.0 ** (info.minexp + info.nmant + 16), 2.0 ** (info.maxexp - 24)
+
+
 def equilibrate(norms: Floats, dtype: np.dtype[Any], partner: Lines | None = None) -> Lines:
     """Scales for lines of these norms. Given A's rows as ``partner``, products must stay in range too."""
-    info = np.finfo(dtype)
-    # Below `least`, subnormal entries matter, and a GPU may flush them. The room above is for the checks.
-    least, most = 2.0 ** (info.minexp + info.nmant + 16), 2.0 ** (info.maxexp - 24)
+    least, most = safe_range(dtype)
     ordinary = (norms >= least) & (norms < most)
     if partner is not None:
         largest = partner.up.max(axis=1, keepdims=True)
@@ -53,16 +57,16 @@ def patch(a: Array, b: Array, c: Array, rows: Mask, columns: Mask) -> None:
     with device.activate():
         if len(c) > 1:
             chosen = xp.asarray(items)
-            c[chosen] = xp.matmul(a[chosen], b[chosen])
+            c[chosen] = device.matmul(a[chosen], b[chosen])
         elif rows.mean() + columns.mean() >= 0.5:
-            c[...] = xp.matmul(a, b)
+            c[...] = device.matmul(a, b)
         else:
             if rows.any():
                 chosen = xp.asarray(_at_least_two(rows[0]))
-                c[:, chosen] = xp.matmul(a[:, chosen], b)
+                c[:, chosen] = device.matmul(a[:, chosen], b)
             if columns.any():
                 chosen = xp.asarray(_at_least_two(columns[0]))
-                c[:, :, chosen] = xp.matmul(a, b[:, :, chosen])
+                c[:, :, chosen] = device.matmul(a, b[:, :, chosen])
 
 
 def _at_least_two(mask: Mask) -> NDArray[np.intp]:

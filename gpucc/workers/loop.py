@@ -11,6 +11,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from gpucc.devices.blas import limit_this_thread
 from gpucc.workers.base import Executor, Outcome, Work
 
 
@@ -20,6 +21,9 @@ class Assignment(Protocol):
 
     def prepare(self, executor: Executor, began: float) -> Work:
         """Encode the task's operands, unless that is done."""
+
+    def collect(self, outcome: Outcome) -> Outcome:
+        """Start moving the product to where it will be decoded."""
 
 
 T = TypeVar("T", bound=Assignment)
@@ -36,13 +40,13 @@ class Listener(NamedTuple, Generic[T]):
 class WorkerLoop(Generic[T]):
     """A thread that takes tasks in order, and keeps up to ``executor.depth`` of them in flight."""
 
-    def __init__(self, executor: Executor, listener: Listener[T], name: str) -> None:
+    def __init__(self, executor: Executor, listener: Listener[T], name: str, cpu_workers: int) -> None:
         self._executor = executor
         self._listener = listener
         self._inbox: SimpleQueue[T | None] = SimpleQueue()
         self._started: deque[tuple[T, Callable[[], Outcome]]] = deque()
         self._stopping = False
-        self.thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self.thread = threading.Thread(target=self._run, args=(cpu_workers,), name=name, daemon=True)
         self.thread.start()
 
     def put(self, task: T) -> None:
@@ -52,9 +56,10 @@ class WorkerLoop(Generic[T]):
         self._stopping = True
         self._inbox.put(None)
 
-    def _run(self) -> None:
+    def _run(self, cpu_workers: int) -> None:
         # The two steps are methods so that no local keeps a task's arrays alive while the thread is idle.
         try:
+            limit_this_thread(cpu_workers)
             with np.errstate(all="ignore"):
                 while not self._stopping:
                     if self._started and (len(self._started) >= self._executor.depth or self._inbox.empty()):
@@ -83,7 +88,7 @@ class WorkerLoop(Generic[T]):
 
     def _finish(self, task: T, wait: Callable[[], Outcome]) -> None:
         try:
-            outcome = wait()
+            outcome = task.collect(wait())
         except MemoryError as error:
             self._listener.dropped(task, error)
         else:
