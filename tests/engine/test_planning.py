@@ -1,0 +1,138 @@
+"""Automatic plans, for pools described to the planner as if it had measured them."""
+
+import numpy as np
+import pytest
+
+from gpucc import Engine, Entangled, PolyDot, SimulatedWorker, Systematic, Uncoded
+from gpucc.engine import costs
+from gpucc.engine.planning import Planner
+from gpucc.scheduling import WorkerView
+from tests.engine.tools import gaussian, healthy, run
+
+
+def operands(m, k, n):
+    return np.broadcast_to(0.0, (m, k)), np.broadcast_to(0.0, (k, n))
+
+
+@pytest.fixture
+def pool(monkeypatch):
+    """Makes an engine whose planner sees the given workers."""
+    monkeypatch.setattr(costs, "_bandwidth", lambda device, nbytes: 1e10)
+
+    def make(gflops, view=None, **settings):
+        views = [WorkerView(index, rate=g * 1e9, **view or {}) for index, g in enumerate(gflops)]
+        rate = settings.get("arrival_rate")
+        monkeypatch.setattr(Planner, "_observe", lambda self, sizes, request: ([views] * len(sizes), rate))
+        return Engine([SimulatedWorker("cpu")] * len(views), **settings)
+
+    return make
+
+
+def test_a_plan_computes_nothing_and_prints_its_runners_up(device):
+    with Engine([SimulatedWorker(device)] * 3) as engine:
+        plan = engine.plan(*operands(512, 512, 512))
+        assert engine.stats().tasks_done == 0
+    assert sum(plan.split) == plan.tasks >= plan.code.threshold
+    assert len(plan.runners_up) == 3
+    assert all(plan.delay <= other.delay for other in plan.runners_up)
+    assert all(text in str(plan) for text in [str(plan.code), str(plan.runners_up[0].code), "assumed"])
+
+
+def test_plain_workers_beside_the_operands_multiply_directly():
+    with Engine(healthy("cpu", 2)) as engine:
+        plan = engine.plan(*operands(2048, 2048, 2048))
+    assert plan.direct
+    assert "coding cannot pay" in str(plan)
+
+
+def test_explicit_settings_are_kept(pool):
+    with pool([8, 1], code=PolyDot(2, 2), redundancy=1.25) as engine:
+        plan = engine.plan(*operands(8, 8, 8))
+    assert (plan.code, plan.redundancy, plan.tasks, plan.runners_up) == (PolyDot(2, 2), 1.25, 15, ())
+
+
+def test_a_steady_pool_gets_plain_tiles_fine_enough_for_its_pooled_rate(pool):
+    with pool([8, 8, 4, 4, 2, 1]) as engine:
+        plan = engine.plan(*operands(1024, 1024, 1024))
+    assert isinstance(plan.code, Systematic)
+    assert plan.redundancy == 1
+    assert 1 <= plan.delay / (2 * 1024**3 / 27e9) <= 1.1
+
+
+@pytest.mark.parametrize("shape", [(100_000, 64, 64), (8192, 4096, 1)])
+def test_the_long_side_is_the_one_that_is_cut(pool, shape):
+    with pool([1] * 4) as engine:
+        rows, columns = engine.plan(*operands(*shape)).code.t
+        assert rows >= 4
+        assert columns == 1
+        assert engine.plan(*operands(*shape[::-1])).code.t == (columns, rows)
+
+
+def test_a_matrix_vector_product_gets_copies_since_a_parity_would_cost_more_than_the_product(pool):
+    with pool([8] * 4) as engine:
+        assert isinstance(engine.plan(*operands(8192, 4096, 1)).code, Uncoded)
+
+
+def test_slow_links_make_tiles_coarser_and_cut_a_long_inner_dimension(pool):
+    square, deep = operands(4096, 4096, 4096), operands(64, 1_000_000, 64)
+    with pool([60, 50, 40, 30] * 4) as engine:
+        near = engine.plan(*square)
+    with pool([60, 50, 40, 30] * 4, {"link_rate": 1e7}) as engine:
+        assert engine.plan(*square).tasks < near.tasks
+        assert isinstance(engine.plan(*deep).code, Entangled)
+
+
+def test_stragglers_buy_redundancy(pool):
+    pair, settings = operands(1024, 1024, 1024), {"code": PolyDot(1, 4), "policy": "optimal"}
+    with pool([1] * 8, **settings) as engine:
+        assert engine.plan(*pair).redundancy == 1
+    with pool([1] * 8, {"straggle_rate": 0.05, "straggle_seconds": 3.0}, **settings) as engine:
+        assert engine.plan(*pair).redundancy > 1
+
+
+def test_the_plan_fits_the_memory_limit(pool):
+    with pool([8] * 4, memory_limit=4 << 20) as engine:
+        plan = engine.plan(*operands(2048, 2048, 2048))
+    assert plan.pieces > 1
+    assert plan.memory <= 4 << 20
+
+
+def test_a_light_load_leaves_slow_workers_out_and_an_overload_is_named(pool):
+    pair, settings = operands(1024, 1024, 1024), {"code": PolyDot(1, 4), "redundancy": 1, "policy": "optimal"}
+    with pool([1, 8, 8, 1], arrival_rate=2.0, **settings) as engine:
+        assert engine.plan(*pair).split == (0, 8, 8, 0)
+    with pool([1, 8, 8, 1], arrival_rate=50.0, **settings) as engine:
+        assert "unstable" in engine.plan(*pair).note
+
+
+def test_a_plan_is_kept_until_the_pool_changes(rng, monkeypatch):
+    rankings, rank = [], Planner._rank
+    monkeypatch.setattr(Planner, "_rank", lambda *args: rankings.append(None) or rank(*args))
+    monkeypatch.setattr("gpucc.engine.planning.drifted", lambda before, now: False)
+    pair = gaussian(rng, 130, 130, 130)
+    with Engine([SimulatedWorker("cpu")] * 3, reinforce=False) as engine:
+        engine.stats()
+        for _ in range(3):
+            run(engine, *pair)
+        assert len(rankings) == 1
+        engine._runtime._crew.control().set_aside(0, "for the test")
+        engine.stats()
+        assert run(engine, *pair).tasks_per_worker[0] == 0
+        assert len(rankings) == 2
+
+
+@pytest.mark.parametrize("shape", [(200, 150, 170), (4000, 600, 1), (1, 600, 4000), (1, 2_100_000, 1)])
+def test_automatic_plans_give_the_product_with_a_worker_dead(device, rng, shape):
+    with Engine([SimulatedWorker(device, fail_after=1), *healthy(device, 2)]) as engine:
+        assert run(engine, *gaussian(rng, *shape)).code is not None
+
+
+def test_a_fixed_latency_is_told_from_two_task_sizes():
+    def timed(flops):
+        return [WorkerView(0, rate=flops / (0.002 + flops / 1e9), cost=flops)]
+
+    assert costs.latency([timed(1e6)]) == 0
+    assert costs.latency([timed(1e6), timed(8e6)]) == pytest.approx(0.002)
+    halved = costs.TaskCost(5e5, 1, 1, 1)
+    efficiency = costs.TileSpeeds().efficiency(timed(1e6), 0.002, 1e10, halved)
+    assert efficiency == pytest.approx(timed(5e5)[0].rate / timed(1e6)[0].rate)
