@@ -1,8 +1,10 @@
 """Whole products on CUDA workers. Tests that take ``gpu`` also run on real hardware."""
 
 import gc
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 import gpucc
 from gpucc import Engine, Entangled, PolyDot, SimulatedWorker, Systematic, Worker
+from tests.standin import cublas
 
 CODES = pytest.mark.parametrize("code", [PolyDot(2, 2), Entangled(2, 2), Systematic(2)], ids=str)
 
@@ -324,3 +327,21 @@ def test_subnormal_float32_entries_survive_cupys_flush_to_zero(gpu, cupy):
     with uniform([Worker(gpu)]) as engine:
         assert_array_equal(engine.matmul(cupy.asarray(a), cupy.asarray(b)).get(), a @ b)
         assert_array_equal(engine.matmul(a, b), a @ b)
+
+
+@CODES
+def test_the_promise_survives_products_added_in_one_running_sum(standin, monkeypatch, rng, code):
+    def running_sum(a, b):
+        return np.add.accumulate(a[:, :, :, None] * b[:, None], axis=2)[:, :, -1]
+
+    monkeypatch.setattr(cublas, "_product", running_sum)
+    a, b = rng.random((12, 8192), "f"), rng.random((8192, 12), "f")  # positive, so that the sums only grow
+    with uniform([Worker("cuda:0")], code) as engine:
+        assert_product(engine.matmul(a, b), a, b)
+
+
+def test_the_example_in_the_manual_runs(gpu):
+    manual = (Path(__file__).parents[2] / "docs/cuda.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], names)
+    assert_array_equal(names["c"].get(), np.full((512, 512), 256, "f"), strict=True)

@@ -1,6 +1,7 @@
 """Machines with no CuPy, no GPU or a bad one, and what ``gpucc doctor`` says of them."""
 
 import json
+import os
 import sys
 
 import numpy as np
@@ -47,6 +48,19 @@ def test_asking_for_a_gpu_that_is_not_there_lists_those_that_are(standin):
     assert gpucc.Worker().device == gpucc.Worker("cuda").device == "cuda:0"
     with pytest.raises(gpucc.DeviceError, match=r"cuda:2.*cuda:0, cuda:1"):
         gpucc.Worker("cuda:2")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_uses_the_cpu_and_is_told_why(gpu):
+    gpucc.Worker(gpu)
+    if not (child := os.fork()):
+        try:
+            with pytest.raises(gpucc.DeviceError, match="spawn"):
+                gpucc.Worker(gpu)
+            os._exit(gpucc.Worker().device != "cpu")
+        finally:
+            os._exit(2)
+    assert os.waitpid(child, 0)[1] == 0
 
 
 def skip_kernel(patch, name, device):
