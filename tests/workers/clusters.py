@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import psutil
 
+from gpucc.benchmark import chaos
 from gpucc.workers.dask.local import processes
 
 PATIENCE = 60  # seconds; only a fault uses it up
@@ -21,13 +22,15 @@ def eventually(condition):
 
 def holdings(client):
     """The numbers of sessions, shards and tasks on all the workers."""
+    return tuple(np.sum(list(client.run(chaos.holdings).values()), axis=0).tolist())
 
-    def count(dask_worker):
-        service = dask_worker.extensions.get("gpucc")
-        sessions = list(service.sessions.values()) if service else []
-        return len(sessions), sum(len(s.shards) for s in sessions), sum(len(s.tasks) for s in sessions)
 
-    return tuple(np.sum(list(client.run(count).values()), axis=0).tolist())
+def pair(seed, n=96):
+    return np.random.default_rng(seed).standard_normal((2, n, n))
+
+
+def assert_product(c, a, b):
+    assert np.linalg.norm(c - a @ b) <= 1e-12 * np.linalg.norm(a @ b)
 
 
 @contextmanager

@@ -4,18 +4,22 @@ import asyncio
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
 import numpy as np
 import psutil
 import pytest
 from distributed import Client
+from threadpoolctl import ThreadpoolController
 
+from gpucc.benchmark.chaos import cut_connections
 from gpucc.devices import CPU, Buffer
 from gpucc.errors import GpuccError, SettingError, WorkersLostError
 from gpucc.workers.base import Shard, Work
 from gpucc.workers.dask import dask_workers, link, pool
 from gpucc.workers.dask.local import local_cluster, processes
+from gpucc.workers.dask.service import BlasThreads
 from tests.workers.clusters import PATIENCE, eventually, frozen, holdings
 
 rng = np.random.default_rng(0)
@@ -124,6 +128,36 @@ def test_a_shared_shard_is_sent_once_and_kept_until_collected(client, executor):
     eventually(lambda: holdings(client) == (1, 0, 0))
 
 
+def test_an_idle_worker_gives_its_cached_buffers_back(client, executor):
+    def cached(seconds):
+        from gpucc.devices import CPU
+        from gpucc.workers.dask import service
+
+        service.CACHE_SECONDS = seconds
+        return CPU.pool.idle_bytes()
+
+    assert client.run(cached, PATIENCE)
+    assert multiplies(executor, 300)
+    eventually(lambda: client.run(cached, PATIENCE)[executor.name] >= 8 * 300**2)
+    eventually(lambda: client.run(cached, 0)[executor.name] == 0)
+    assert multiplies(executor, 300)
+
+
+def test_products_leave_the_blas_threads_to_other_code():
+    controller = ThreadpoolController().select(user_api="blas")
+    before, blas = controller.info(), BlasThreads()
+
+    def product():
+        with blas.use(3):
+            return {library["num_threads"] for library in controller.info()}
+
+    with ThreadPoolExecutor(1) as thread:
+        assert thread.submit(product).result() == {3}
+        assert controller.info() == before
+        with controller.limit(limits=5):
+            assert {library["num_threads"] for library in controller.info()} == {5}
+
+
 def test_a_broadcast_matrix_travels_once(executor):
     x = np.broadcast_to(whole_numbers(20, 20), (5, 20, 20))
     outcome = executor.start(work(x, x))()
@@ -182,14 +216,10 @@ def test_closing_wakes_a_waiter_and_leaves_nothing_on_a_frozen_worker(client, ex
 
 
 def test_a_worker_whose_connection_broke_joins_again(client):
-    def cut(dask_worker):
-        for session in dask_worker.extensions["gpucc"].sessions.values():
-            session.comm.stream.socket.shutdown(2)
-
     with watching(dask_workers(client)) as members:
         first = members.joined[0]
         assert multiplies(first)
-        client.run(cut, workers=[first.name])
+        client.run(cut_connections, workers=[first.name])
         eventually(lambda: len(members.joined) == 3)
         assert list(members.left) == [first]
         assert members.joined[2].name == first.name and multiplies(members.joined[2])
@@ -250,6 +280,16 @@ def test_a_worker_with_another_version_is_refused(client, monkeypatch):
     with watching(workers) as members:
         eventually(lambda: len(members.left) == 2)
     assert all("99.0" in reason for reason in members.left.values())
+
+
+def test_a_latecomer_with_another_version_is_logged_and_left_out(client, monkeypatch, caplog):
+    with watching(dask_workers(client)) as members:
+        first, second = members.joined
+        assert multiplies(first) and multiplies(second)
+        monkeypatch.setattr(link, "__version__", "99.0")
+        client.run(cut_connections, workers=[first.name])
+        eventually(lambda: f"{first.name} has gpucc" in caplog.text)
+        assert len(members.joined) == 2 and multiplies(second)
 
 
 def test_a_worker_without_gpucc_is_refused(client):

@@ -4,16 +4,27 @@ from __future__ import annotations
 
 import ctypes
 import logging
+import os
 import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from multiprocessing import forkserver
 from typing import Any
 
+import dask
 import psutil
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
+from distributed.utils import get_mp_context
 
 PR_SET_PDEATHSIG = 1
+
+CONFIG = {
+    "distributed.worker.profile.enabled": False,  # it samples for a dashboard that is not there
+    "distributed.deploy.lost-worker-timeout": "10 minutes",  # a restart may be slow on a busy machine
+    # Workers forked from one fresh interpreter share its imports, which are most of a worker's start.
+    "distributed.worker.multiprocessing-method": "forkserver" if sys.platform == "linux" else "spawn",
+}
 
 
 @contextmanager
@@ -29,23 +40,39 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Client]:
         "silence_logs": logging.CRITICAL,
         "preload": [__name__],
     }
-    with LocalCluster(**settings | options) as cluster, Client(cluster, set_as_default=False) as client:
-        try:
-            yield client
-        finally:
-            for process in processes(client).values():
-                with suppress(psutil.NoSuchProcess):
-                    process.resume()
+    with _keeping_environment(), dask.config.set(CONFIG):
+        get_mp_context().set_forkserver_preload([__name__, "gpucc.workers.dask.service"])
+        with LocalCluster(**settings | options) as cluster, Client(cluster, set_as_default=False) as client:
+            try:
+                yield client
+            finally:
+                for process in processes(client).values():
+                    with suppress(psutil.NoSuchProcess):
+                        process.resume()
+
+
+@contextmanager
+def _keeping_environment() -> Iterator[None]:
+    """A nanny sets its worker's variables here, which would leave later children with one BLAS thread."""
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    try:
+        yield
+    finally:
+        for name in names:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 def processes(client: Client) -> dict[str, psutil.Process]:
     """The running workers of a ``local_cluster`` by address, to ``suspend``, ``resume`` or ``kill``."""
     found = {}
     for nanny in list(client.cluster.workers.values()):
-        address, pid = getattr(nanny, "worker_address", None), getattr(nanny, "pid", None)
-        if address and pid:
+        # During a restart a nanny has the new process and the old address.
+        child = getattr(nanny, "process", None)
+        if child is not None and child.status == Status.running and (pid := child.pid):
             with suppress(psutil.NoSuchProcess):
-                found[address] = psutil.Process(pid)
+                found[child.worker_address] = psutil.Process(pid)
     return found
 
 
@@ -53,3 +80,8 @@ def dask_setup(worker: Any) -> None:
     """Dask's preload hook. A frozen worker cannot notice that its parent was killed, so the kernel must."""
     if sys.platform == "linux" and worker.nanny:
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(signal.SIGKILL))
+        # Its parent is the fork server, which outlives the cluster's process while anyone holds this pipe.
+        server: Any = forkserver._forkserver
+        if getattr(server, "_forkserver_alive_fd", None) is not None:
+            os.close(server._forkserver_alive_fd)
+            server._forkserver_alive_fd = None

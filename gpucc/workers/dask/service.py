@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import os
 import threading
 import time
@@ -24,6 +25,7 @@ from gpucc.errors import DeviceError
 from gpucc.workers.dask.arrays import Message, keep_whole, pack, unpack
 
 SWEEP_SECONDS = 0.25
+CACHE_SECONDS = 5.0  # how long an idle engine's freed buffers are kept for its next job
 
 
 class BlasThreads:
@@ -33,7 +35,8 @@ class BlasThreads:
     """
 
     def __init__(self) -> None:
-        self._libraries = ThreadpoolController().select(user_api="blas")
+        self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        self._before: list[int] = []
         self._lock = threading.Lock()
         self._users = 0  # several workers may share a process
 
@@ -41,7 +44,8 @@ class BlasThreads:
     def use(self, threads: int) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._limit = self._libraries.limit(limits=threads)
+                self._before = [library.get_num_threads() for library in self._libraries]
+                self._set([threads] * len(self._libraries))
             self._users += 1
         try:
             yield
@@ -49,7 +53,14 @@ class BlasThreads:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    self._set(self._before)
+
+    def _set(self, counts: list[int]) -> None:
+        for library, threads in zip(self._libraries, counts, strict=True):
+            if library.get_num_threads() != threads:
+                library.set_num_threads(threads)
+                # From 3.8 on, threadpoolctl would ignore every other thread's limits while this one lives.
+                getattr(library, "clear_controlling_thread", lambda: None)()
 
 
 BLAS = BlasThreads()
@@ -69,6 +80,7 @@ class Session:
     comm: Comm
     lane: Lane
     threads: int
+    used: float = math.inf  # when it last collected a product; infinite once its cache is given back
     shards: dict[int, Operand] = field(default_factory=dict)
     tasks: dict[int, asyncio.Future[Message]] = field(default_factory=dict)
 
@@ -129,7 +141,7 @@ class Service:
         keep_whole(comm)
         tasks = self._session(session).tasks
         await asyncio.wait([tasks[number]])
-        self._session(session)  # it may have ended meanwhile
+        self._session(session).used = time.perf_counter()  # raises if it has ended meanwhile
         return {**tasks.pop(number).result(), "waited": time.perf_counter() - asked}
 
     def _session(self, session: str) -> Session:
@@ -142,6 +154,9 @@ class Service:
         state = self.sessions[session]
         if not state.comm.closed():
             asyncio.get_running_loop().call_later(SWEEP_SECONDS, self._sweep, session)
+            if not state.tasks and time.perf_counter() - state.used > CACHE_SECONDS:
+                state.used = math.inf
+                state.lane.close()
             return
         del self.sessions[session]
         for task in state.tasks.values():
@@ -152,7 +167,7 @@ class Service:
     def _run(self, state: Session, a: Operand, b: Operand) -> Message:
         try:
             with BLAS.use(state.threads), np.errstate(all="ignore"):
-                product, seconds = self._multiply(state.lane, a, b)
+                product, seconds = self.multiply(state.lane, a, b)
             return {"product": pack(product), "seconds": seconds}
         except Exception as error:
             return {"error": f"{type(error).__name__}: {error}", "memory": isinstance(error, MemoryError)}
@@ -160,7 +175,7 @@ class Service:
             if state.comm.closed():  # the sweep may have come before this product took its memory
                 state.lane.close()
 
-    def _multiply(self, lane: Lane, a: Operand, b: Operand) -> tuple[NDArray[Any], float]:
+    def multiply(self, lane: Lane, a: Operand, b: Operand) -> tuple[NDArray[Any], float]:
         dtype = a.buffer.array.dtype
         if self._device is not CPU:
             # The engine's error estimate assumes that a remote product rounds as the CPU's does.

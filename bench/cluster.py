@@ -1,0 +1,8 @@
+"""gpucc beside dask.array, healthy and with a worker frozen. Takes the options of ``gpucc bench``."""
+
+import sys
+
+from gpucc.cli import main
+
+if __name__ == "__main__":
+    main(["bench", "cluster", *sys.argv[1:]])
