@@ -55,10 +55,11 @@ def multiply(
         raise SettingError("--workers and --cluster both choose the workers; give one of them")
     files.check_destination(output, ndim=2)
     left, right = _operand(a, transpose_a, dtype), _operand(b, transpose_b, dtype)
+    notes = list(dict.fromkeys([*left.notes, *right.notes]))
+    _tell(notes)
     _check_shapes(left.array, right.array)
-    files.check_destination(
-        output, max(left.array.ndim, right.array.ndim) - (1 in (left.array.ndim, right.array.ndim))
-    )
+    ndims = left.array.ndim, right.array.ndim
+    files.check_destination(output, max(ndims) - (1 in ndims))
     pair, overflow = guard_overflow(left, right, chosen=dtype is not None)
     _tell(overflow)
 
@@ -76,6 +77,7 @@ def multiply(
 
     report = job.report
     assert report is not None
+    _tell(report.notes)
     if as_json:
         print_json(
             {
@@ -87,7 +89,8 @@ def multiply(
                 "tasks_used": report.tasks_used,
                 "tasks_per_worker": list(report.tasks_per_worker),
                 "error_estimate": report.error_estimate,
-                "notes": [*left.notes, *right.notes, *overflow],
+                "verified": report.verified,
+                "notes": [*notes, *overflow, *report.notes],
             }
         )
     else:
@@ -101,7 +104,6 @@ def _operand(source: str, transpose: bool, dtype: str | None) -> Contents:
 
     with progress_bar(f"{source}: reading", 1):
         contents = read(source)
-    _tell(contents.notes)
     array = convert(contents.array, dtype) if dtype else contents.array
     if not array.ndim:
         raise SettingError(f"{source} holds a single number, not a vector or matrix")

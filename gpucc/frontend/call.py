@@ -10,7 +10,15 @@ import numpy as np
 from gpucc.devices import CPU, Array
 from gpucc.engine import Runtime, Ticket
 from gpucc.frontend.factor import Factor
-from gpucc.frontend.operands import Held, as_array, as_tensor, common_device, is_bfloat16, is_tensor
+from gpucc.frontend.operands import (
+    Held,
+    as_array,
+    as_tensor,
+    common_device,
+    is_bfloat16,
+    is_tensor,
+    mark_written,
+)
 from gpucc.frontend.products import BLAS_TYPES, multiply, working_dtype
 from gpucc.frontend.rules import consult
 from gpucc.frontend.stacks import Folding, core_last, inverse
@@ -37,9 +45,8 @@ class Call:
         if x is None or y is None or (z is None and out is not None):
             raise Foreign
         self.device = common_device(a=x, b=y, out=z)
-        if any(v is not None and v.dtype.kind not in "biufc" for v in (x, y, z)) or _asks_for_objects(
-            options
-        ):
+        numeric = all(v is None or v.dtype.kind in "biufc" for v in (x, y, z))
+        if not numeric or _asks_for_objects(options):
             raise Foreign
         self.dtype, self._order = consult(x, y, z, options)
         if z is not None and z.ndim < (x.ndim > 1) + (y.ndim > 1):
@@ -55,18 +62,11 @@ class Call:
 
         # A resident operand is multiplied from its shards, unless the options ask for another view of it.
         self._held: Held | None = None
-        self.held_side = next(
-            (
-                i
-                for i, v in enumerate((a, b))
-                if isinstance(v, Held) and np.can_cast((x, y)[i].dtype, self.dtype)
-            ),
-            None,
-        )
-        if axes is not None:
-            self.held_side = None
-        elif self.held_side is not None:
-            self._held = (a, b)[self.held_side]
+        self.held_side: int | None = None
+        for side, (given, array) in enumerate([(a, x), (b, y)]):
+            if isinstance(given, Held) and axes is None and np.can_cast(array.dtype, self.dtype):
+                self._held, self.held_side = given, side
+                break
         self._tensor = is_tensor(a) or is_tensor(b)
         self._bfloat16 = is_bfloat16(a) and is_bfloat16(b) and options.get("dtype") is None
 
@@ -103,7 +103,7 @@ class Call:
             if self._target is not None:
                 self._write(c, self._target)
                 if is_tensor(self._out):
-                    as_tensor(self._target)  # orders PyTorch's stream after the write
+                    mark_written(self._out, self._target)
                 return self._out
             if self._axes is not None:
                 c = c.transpose(inverse(core_last(c.ndim, self._axes)))

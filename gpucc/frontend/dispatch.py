@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import os
 import threading
-from collections import Counter, deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections import Counter, OrderedDict, deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from queue import SimpleQueue
 from typing import Any
 
 from gpucc.devices import Device
 from gpucc.engine import Report, Runtime, Ticket
 from gpucc.errors import GpuccError
+from gpucc.frontend.interrupts import SafeCondition, starter
 from gpucc.frontend.job import Job
-from gpucc.scheduling import InOrder
 
 # While pending jobs hold less than this, the system is not asked how much memory it has.
 _UNCOUNTED_BYTES = 128 << 20
@@ -25,14 +25,13 @@ Body = Callable[[Ticket, Callable[[], bool]], Any]
 
 @dataclass(slots=True)
 class _Entry:
-    number: int
     body: Body
     ticket: Ticket
     device: Device
     nbytes: int
     committed: bool = False
     result: Any = None
-    report: Report | None = None
+    report: Report | None = None  # set once it has finished
 
 
 class Dispatcher:
@@ -44,18 +43,18 @@ class Dispatcher:
         self._max_pending = max_pending
         self._pid = os.getpid()
         lock = threading.RLock()
-        self._work = threading.Condition(lock)  # drivers wait for a queued job
-        self._news = threading.Condition(lock)  # the herald waits for a settled job with callbacks
-        self._room = threading.Condition(lock)  # submit and close wait for calls to end
-        self._pending: dict[Job, _Entry] = {}
-        self._order: InOrder[Job] = InOrder()
-        self._submitted = 0
+        # Drivers wait for a ring. Ctrl-C inside a condition's notify() can make it lose the next one.
+        self._bell: SimpleQueue[None] = SimpleQueue()
+        self._news = SafeCondition(lock)  # the herald waits for a settled job with callbacks
+        self._room = SafeCondition(lock)  # submit and close wait for calls to end
+        self._pending: OrderedDict[Job, _Entry] = OrderedDict()
         self._queue: deque[Job] = deque()
         self._settled: deque[Job] = deque()
         self._blocking: set[Ticket] = set()
         self._bytes: Counter[Device] = Counter()
         self._drivers = self._busy = 0
-        self._herald: threading.Thread | None = None
+        self._has_herald = False
+        self._herald: int | None = None
 
     def check_open(self) -> None:
         if self._pid != os.getpid():
@@ -63,20 +62,19 @@ class Dispatcher:
         if self.closed:
             raise GpuccError("this engine is closed; make a new Engine")
 
-    @contextmanager
-    def blocking_call(self) -> Iterator[Ticket]:
-        """A ticket for a product taken in the caller's thread, which ``close`` waits for."""
+    def run(self, body: Callable[[Ticket], Any]) -> Any:
+        """Take a product in the caller's thread. ``close`` waits for it."""
         self.check_open()
         ticket = self._runtime.ticket()
         try:
             with self._room:
                 self.check_open()
                 self._blocking.add(ticket)
-            yield ticket
+            return body(ticket)
         finally:
-            with self._room:
-                self._blocking.discard(ticket)
-                if self.closed:
+            self._blocking.discard(ticket)  # first, so that Ctrl-C cannot come before it
+            if self.closed:
+                with self._room:
                     self._room.notify_all()
 
     def submit(self, body: Body, device: Device, nbytes: int, *, paced: bool) -> Job:
@@ -95,11 +93,10 @@ class Dispatcher:
                 self.check_open()
                 job._withdraw = self._withdraw
                 ticket = self._runtime.ticket(streamed=True, open_loop=not paced)
-                entry = _Entry(self._submitted, body, ticket, device, nbytes)
-                # No call in this line, so that Ctrl-C cannot leave a gap in the numbers.
-                self._pending[job], self._submitted = entry, entry.number + 1
+                self._pending[job] = _Entry(body, ticket, device, nbytes)
                 self._bytes[device] += nbytes
                 self._queue.append(job)
+                self._bell.put(None)
                 self._staff()
         except BaseException:
             job.cancel()  # after Ctrl-C nobody holds this job, and it must not hold up later ones
@@ -125,26 +122,25 @@ class Dispatcher:
             for job in reversed(jobs):  # last first, or each would make way for the next
                 job.cancel()
             self._runtime.close()
+            self._bell.put(None)
             with self._room:
-                self._work.notify_all()
                 self._news.notify_all()
 
     def _drained(self) -> bool:
-        heard = not self._settled or threading.current_thread() is self._herald
+        heard = not self._settled or threading.get_ident() == self._herald
         return heard and not self._pending and not self._blocking
 
     def _has_room(self, device: Device, nbytes: int) -> bool:
         if len(self._pending) >= self._max_pending:
             return False
-        held = self._bytes[device]
-        return (
-            not held or held + nbytes <= _UNCOUNTED_BYTES or held + nbytes <= device.available_memory() // 2
-        )
+        if not self._pending or not self._bytes[device]:
+            return True
+        total = self._bytes[device] + nbytes
+        return total <= _UNCOUNTED_BYTES or total <= device.available_memory() // 2
 
     def _staff(self) -> None:
-        self._work.notify()
         if self._drivers < min(self._busy + len(self._queue), self._runtime.concurrency):
-            threading.Thread(target=self._drive, name="gpucc-driver", daemon=True).start()
+            starter(self._drive, "gpucc-driver")()
             self._drivers += 1
 
     def _drive(self) -> None:
@@ -152,10 +148,12 @@ class Dispatcher:
             pass
 
     def _run_next(self) -> bool:
-        with self._work:
-            self._work.wait_for(lambda: self._queue or self.closed)
+        self._bell.get()
+        with self._room:
             if not self._queue:
-                return False
+                if self.closed:
+                    self._bell.put(None)  # for the next driver
+                return not self.closed
             job = self._queue.popleft()
             entry = self._pending[job]
             job._started = True
@@ -184,53 +182,68 @@ class Dispatcher:
                 return  # cancelled meanwhile
             entry.report = entry.ticket.report()
             if error is not None:
-                self._retire(job)
+                job.report = entry.report
                 job.set_exception(error)
-                self._announce(job)
-            self._deliver(self._order.put(entry.number, job))
+                self._retire(job)
+            self._deliver()
 
     def _withdraw(self, job: Job) -> bool:
         if self._pid != os.getpid():
             return False
+        try:
+            return self._cancel(job)
+        except BaseException:
+            self._cancel(job)  # left half done by Ctrl-C, it would hold up every later job
+            raise
+
+    def _cancel(self, job: Job) -> bool:
+        """Each step here, and in what it calls, is safe to repeat."""
         with self._room:
             entry = self._pending.get(job)
-            if entry is None or entry.committed:
-                return False
-            entry.ticket.cancel()
-            if job in self._queue:
-                self._queue.remove(job)
+            cancellable = entry is not None and not entry.committed
+            if entry is not None and cancellable:
+                entry.ticket.cancel()
+                if job in self._queue:
+                    self._queue.remove(job)
+                job.report = entry.report or entry.ticket.report()
+                job._set_cancelled()
+                self._retire(job)
+            self._deliver()
+            return cancellable
+
+    def _deliver(self) -> None:
+        """Settle the finished jobs that no earlier one holds up."""
+        while self._pending:
+            job, entry = next(iter(self._pending.items()))
+            if entry.report is None:
+                break
+            if not job.done():
+                job.report = entry.report
+                job.set_result(entry.result)
             self._retire(job)
-            job._set_cancelled()
-            if entry.report is None:  # else it has finished, and waits for its turn
-                self._deliver(self._order.put(entry.number, job))
-        return True
+        self._room.notify_all()
+        if self.closed:
+            self._news.notify_all()
 
-    def _deliver(self, jobs: list[Job]) -> None:
-        for job in jobs:
-            if job in self._pending:  # those that failed or were cancelled only kept their place
-                job.set_result(self._retire(job).result)
-                self._announce(job)
-
-    def _retire(self, job: Job) -> _Entry:
+    def _retire(self, job: Job) -> None:
+        if not job.cancelled():  # else cancel() runs its callbacks
+            self._announce(job)
         entry = self._pending.pop(job)
         self._bytes[entry.device] -= entry.nbytes
-        job.report = entry.report or entry.ticket.report()
         job._withdraw = None
-        if self.closed:
-            self._news.notify()
-        self._room.notify_all()
-        return entry
 
     def _announce(self, job: Job) -> None:
         if not job._listeners:
             return
         self._settled.append(job)
-        self._news.notify()
-        if self._herald is None:
-            self._herald = threading.Thread(target=self._run_callbacks, name="gpucc-callbacks", daemon=True)
-            self._herald.start()
+        self._news.notify_all()
+        if not self._has_herald:
+            start = starter(self._run_callbacks, "gpucc-callbacks")
+            self._has_herald = True
+            start()
 
     def _run_callbacks(self) -> None:
+        self._herald = threading.get_ident()
         while True:
             with self._news:
                 self._news.wait_for(lambda: self._settled or (self.closed and not self._pending))

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import _thread
 import contextvars
-import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -21,6 +19,7 @@ from gpucc.errors import JobTimeoutError, SettingError
 from gpucc.frontend.call import Call, Foreign
 from gpucc.frontend.dispatch import Dispatcher
 from gpucc.frontend.integers import numpy_is_faster
+from gpucc.frontend.interrupts import starter
 from gpucc.frontend.job import Job
 from gpucc.frontend.operands import Held, as_array
 from gpucc.frontend.products import BLAS_TYPES, working_dtype
@@ -29,6 +28,7 @@ from gpucc.frontend.snapshot import Snapshot
 if TYPE_CHECKING:
     from gpucc.codes import Code
     from gpucc.frontend.resident import Resident
+    from gpucc.scheduling import Tuning
     from gpucc.workers.base import WorkerSpec
 
 
@@ -51,6 +51,7 @@ class Engine:
         memory_limit: Bytes of working memory. Larger products are tiled.
         timeout: Seconds after which a job raises ``JobTimeoutError``, its time in the queue included.
         max_pending: How many submitted jobs may be unfinished before ``submit`` blocks.
+        tuning: The paper's parameters for the scheduler, and the workers' speeds if they are known.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class Engine:
         memory_limit: int | None = None,
         timeout: float | None = None,
         max_pending: int = 128,
+        tuning: Tuning | None = None,
     ) -> None:
         if isinstance(max_pending, bool) or not isinstance(max_pending, Integral) or max_pending < 1:
             raise SettingError(f"max_pending={max_pending!r} must be a whole number, 1 or more")
@@ -81,13 +83,13 @@ class Engine:
             verify=verify,
             memory_limit=memory_limit,
             timeout=timeout,
+            tuning=tuning,
         )
         self._max_pending = max_pending
         self._dispatcher = Dispatcher(self._runtime, max_pending)
         # Pending jobs and resident matrices refer to the engine, so this waits for them. The collector may
-        # strike inside any lock, even threading's own, so a bare thread starts the one that closes.
-        closer = threading.Thread(target=self._dispatcher.close, name="gpucc-close", daemon=True)
-        self._finalizer = weakref.finalize(self, _thread.start_new_thread, closer.start, ())
+        # strike inside any lock, so another thread does the closing.
+        self._finalizer = weakref.finalize(self, starter(self._dispatcher.close, "gpucc-close"))
         self._finalizer.atexit = False
 
     def matmul(self, a: Any, b: Any, /, out: Any = None, **options: Any) -> Any:
@@ -102,8 +104,7 @@ class Engine:
         except Foreign:
             pass
         else:
-            with self._dispatcher.blocking_call() as ticket:
-                return call.deliver(call.compute(self._runtime, ticket))
+            return self._dispatcher.run(lambda ticket: call.deliver(call.compute(self._runtime, ticket)))
         return _ask_numpy(a, b, out, options)
 
     def _suits_numpy(self, a: np.ndarray, b: np.ndarray, out: Any, options: dict[str, Any]) -> bool:
@@ -201,7 +202,7 @@ class Engine:
             return Plan(note=f"NumPy itself multiplies this {type(a).__name__} by this {type(b).__name__}")
         if (work := working_dtype(call.dtype)) is None:
             return Plan(note=f"workers have no {call.dtype.name}, so NumPy itself takes this product")
-        return self._runtime.plan(call.folding.shape, work, call.device)
+        return self._runtime.plan(call.folding.shape, work, call.device, call.dtype.kind in "biu")
 
     def resident(self, matrix: Any, /) -> Resident:
         """A copy of ``matrix``, encoded once and kept on the workers, so that ``w @ x`` moves only ``x``.

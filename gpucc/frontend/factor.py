@@ -11,6 +11,12 @@ import numpy as np
 from gpucc.devices import CPU, Array, device_of
 
 
+def plain_product(a: Array, b: Array) -> Array:
+    """``a @ b`` for stacks. CuPy copies a transposed stack first, but multiplies a matrix in place."""
+    matmul = device_of(a).xp.matmul
+    return matmul(a[0], b[0])[None] if len(a) == 1 else matmul(a, b)
+
+
 class Factor:
     """A non-empty stack ``(batch, rows, columns)`` of any numeric dtype. Its entries must not change."""
 
@@ -45,14 +51,22 @@ class Factor:
         return self._whole
 
     def _scan_whole(self) -> bool:
-        x, rint = self.array, self.device.xp.rint
+        x = self.array
         if abs(x.strides[1]) < abs(x.strides[2]):
             x = x.transpose(0, 2, 1)
         batch, rows, columns = x.shape
         # Pieces small enough for the cache on a CPU, and few enough to launch on a GPU.
         step = max(1, (1 << 16 if self.device is CPU else 1 << 24) // (batch * columns))
         pieces = (x[:, i : i + step] for i in range(0, rows, step))
-        return all(self._read((rint(p) == p).all()) for p in chain([x[:1, :1, :256]], pieces))
+        return all(map(self._equals_rounded, chain([x[:1, :1, :256]], pieces)))
+
+    def _equals_rounded(self, x: Array) -> bool:
+        if x.dtype.kind == "c":
+            return self._equals_rounded(x.real) and self._equals_rounded(x.imag)
+        rounded = self.device.xp.rint(x)
+        if self.device is not CPU:  # a GPU takes subnormal numbers for zero, so compare the bits
+            x, rounded = (v.view(f"u{x.dtype.itemsize}") for v in (x, rounded))
+        return bool(self._read((rounded == x).all()))
 
     def _read(self, scalar: Array) -> int:
         if self.device is not CPU:  # CuPy's own int() would spin while it waits

@@ -23,7 +23,7 @@ import numpy as np
 from gpucc.devices import CPU, Array
 from gpucc.engine import Runtime, Ticket
 from gpucc.errors import AccuracyError
-from gpucc.frontend.factor import Factor
+from gpucc.frontend.factor import Factor, plain_product
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 # Below this room, halving k costs less than the further limbs would.
@@ -140,7 +140,7 @@ def multiply_integers(
                 key = (span, start, scheme.a.width, i)
                 a_limb = a.cast(work) if whole else a.form(key, partial(scheme.a.limb, left, i, work))
             if direct:
-                c = xp.matmul(a_limb, b_limbs[j])
+                c = plain_product(a_limb, b_limbs[j])
             else:
                 c = runtime.multiply(a_limb, b_limbs[j], ticket, provable=True)
                 xp.rint(c, out=c)

@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from gpucc.engine import Report
+from gpucc.frontend.interrupts import SafeCondition
 
 _log = logging.getLogger("gpucc")
 
@@ -27,6 +28,7 @@ class Job(Future[Any]):
 
     def __init__(self) -> None:
         super().__init__()
+        self._condition = SafeCondition()
         self.report: Report | None = None
         self._started = False
         self._withdraw: Callable[[Job], bool] | None = None
@@ -50,8 +52,9 @@ class Job(Future[Any]):
         self._call(fn, Exception)
 
     def _set_cancelled(self) -> None:
-        super().cancel()
-        self.set_running_or_notify_cancel()  # wakes wait() and as_completed()
+        if not self.done():
+            super().cancel()
+            self.set_running_or_notify_cancel()  # wakes wait() and as_completed()
 
     def _call_listeners(self, contain: type[BaseException] = Exception) -> None:
         listeners, self._listeners = self._listeners, []

@@ -71,7 +71,13 @@ def _from_tensor(x: Any, writing: bool) -> Array:
     plain = x.float() if is_bfloat16(x) else x.resolve_conj().resolve_neg()
     if writing and plain is not x:
         raise TypeError(f"out cannot be a bfloat16 tensor or a lazily conjugated one (it is {x.dtype})")
-    return _from_dlpack(plain)
+    try:
+        return _from_dlpack(plain)
+    except (BufferError, RuntimeError, ValueError) as error:
+        raise TypeError(
+            f"a tensor of {x.dtype}, {x.layout}, on {x.device} cannot be multiplied ({error}); "
+            "it must be dense, on the CPU or a CUDA GPU, and of bfloat16 or a type that NumPy has"
+        ) from error
 
 
 def _from_dlpack(x: Any) -> Array:
@@ -87,6 +93,12 @@ def as_tensor(array: Array, *, bfloat16: bool = False) -> Any:
     """A tensor on the memory of ``array``. On a GPU, PyTorch's stream is ordered after CuPy's."""
     tensor = sys.modules["torch"].from_dlpack(array)
     return tensor.bfloat16() if bfloat16 else tensor
+
+
+def mark_written(tensor: Any, array: Array) -> None:
+    """Tell PyTorch that ``tensor`` was written through ``array``, for its stream and for autograd."""
+    as_tensor(array)
+    sys.modules["torch"].autograd.graph.increment_version(tensor)
 
 
 def common_device(**arrays: Array | None) -> Device:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucc.devices import Array
 from gpucc.engine import Runtime, Ticket
-from gpucc.frontend.factor import Factor
+from gpucc.frontend.factor import Factor, plain_product
 from gpucc.frontend.integers import multiply_integers
 
 BLAS_TYPES = "fdFD"
@@ -31,12 +31,13 @@ def multiply(
         return multiply_integers(runtime, ticket, a, b, dtype, direct=direct)
     xp, work = a.device.xp, working_dtype(dtype)
     assert work is not None
-    if direct:
-        return xp.matmul(a.cast(work), b.cast(work)).astype(dtype, copy=False)
-    c = runtime.multiply(a.cast(work), b.cast(work), ticket)
-    if b.is_whole() and a.is_whole():
-        # BLAS is exact on counts and the like, and people rely on it. The true product is whole, so rounding
-        # removes any error below 1/2. Adding zero turns a rounded -1e-16 into +0.
-        xp.rint(c, out=c)
-        c += 0
+    # The flags that these steps raise are not NumPy's, and must not trip a caller's errstate(all="raise").
+    with np.errstate(all="ignore"):
+        left, right = a.cast(work), b.cast(work)
+        c = plain_product(left, right) if direct else runtime.multiply(left, right, ticket)
+        if not direct and b.is_whole() and a.is_whole():
+            # BLAS is exact on counts and the like, and people rely on it. The true product is whole, so
+            # rounding removes any error below 1/2. Adding zero turns a rounded -1e-16 into +0.
+            xp.rint(c, out=c)
+            c += 0
     return c.astype(dtype, copy=False)

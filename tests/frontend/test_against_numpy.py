@@ -119,6 +119,14 @@ def test_overflow_gives_infinity_in_its_own_entries_alone(coded, place, rng):
     assert_within_promise(c, a, b, where=np.arange(36).reshape(6, 6) != 15)
 
 
+def test_an_infinity_that_numpy_takes_quietly_raises_no_floating_point_error(host_coded):
+    for n in range(1, 8):
+        a, b = np.full((n, 3), 0.5, "e"), np.full((3, n), 0.5, "e")
+        a[0, 0] = np.inf
+        with np.errstate(all="raise"):
+            assert_array_equal(host_coded.matmul(a, b), a @ b)
+
+
 def test_zero_rows_and_columns_give_exact_zeros(coded, place, rng):
     a, b = rng.standard_normal((2, 9, 9))
     a[4], b[:, 7] = 0, 0

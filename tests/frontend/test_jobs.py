@@ -5,9 +5,11 @@ import concurrent.futures as futures
 import gc
 import itertools
 import signal
+import sys
 import threading
 import time
 import weakref
+from functools import partial
 
 import numpy as np
 import pytest
@@ -291,3 +293,37 @@ def test_ctrl_c_in_map_cancels_its_jobs_and_leaves_the_engine_usable(host_coded,
     finally:
         signal.signal(signal.SIGINT, previous)
     assert_allclose(host_coded.submit(A, A).result(PATIENCE / 2), A @ A)
+
+
+@pytest.mark.parametrize("action", ["submit", "cancel"])
+def test_ctrl_c_at_any_step_of_a_submit_or_cancel_holds_up_no_later_job(direct, action):
+    def interrupted(step, function, *args):
+        steps = itertools.count()
+
+        def profile(frame, event, argument):
+            # Python handles signals as a function starts, and as a built-in one returns.
+            if event in ("call", "c_return") and next(steps) == step:
+                raise KeyboardInterrupt
+
+        try:
+            sys.setprofile(profile)
+            function(*args)
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.setprofile(None)
+        return False
+
+    def held(ticket, commit):
+        opened.wait(PATIENCE)
+
+    submit, opened = partial(direct._dispatcher.submit, held, CPU, 1, paced=False), threading.Event()
+    for step in itertools.count():
+        opened.clear()
+        first, second = submit(), direct.submit(A, A)
+        was_hit = interrupted(step, submit if action == "submit" else first.cancel)
+        opened.set()
+        assert_allclose([second.result(PATIENCE), direct.submit(A, A).result(PATIENCE)], [A @ A] * 2)
+        if not was_hit:
+            break
+    assert step > 10

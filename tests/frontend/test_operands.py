@@ -40,6 +40,7 @@ def torch(request, monkeypatch):
     if request.param == "real":
         return pytest.importorskip("torch")
     fake = types.SimpleNamespace(Tensor=FakeTensor, from_dlpack=FakeTensor, bfloat16="bfloat16")
+    fake.autograd = types.SimpleNamespace(graph=types.SimpleNamespace(increment_version=id))
     monkeypatch.setitem(sys.modules, "torch", fake)
     return fake
 
@@ -84,3 +85,20 @@ def test_bfloat16_tensors_accumulate_in_float32(host_coded):
     torch.testing.assert_close(host_coded.matmul(a, a.T), (a.double() @ a.double().T).bfloat16())
     with pytest.raises(TypeError, match="bfloat16"):
         host_coded.matmul(a, a.T, torch.zeros(5, 5, dtype=torch.bfloat16))
+
+
+def test_autograd_learns_that_out_was_overwritten(host_coded):
+    torch = pytest.importorskip("torch")
+    out = torch.ones(3, 3)
+    loss = (torch.ones(3, 3, requires_grad=True) * out).sum()
+    host_coded.matmul(torch.eye(3), torch.eye(3), out)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+
+
+def test_tensors_that_numpy_cannot_hold_are_refused():
+    torch = pytest.importorskip("torch")
+    a = torch.eye(3)
+    for x, name in [(a.to_sparse(), "sparse"), (a.to("meta"), "meta"), (a.to(torch.float8_e5m2), "float8")]:
+        with pytest.raises(TypeError, match=name):
+            gpucc.matmul(x, x)
