@@ -27,12 +27,15 @@ def matmul(a: Any, b: Any, /, out: Any = None, *, engine: Engine | None = None, 
     >>> matmul([[1, 2], [3, 4]], [1, 1])
     array([3, 7])
     """
-    if engine is None:
-        if isinstance(a, Held) or isinstance(b, Held):
-            engine = (a if isinstance(a, Held) else b)._engine
-        else:
-            engine = _chosen.get() or _default or _make_default()
-    return _checked(engine)._matmul(a, b, out, options)
+    if engine is not None:
+        _checked(engine)
+    elif isinstance(a, Held):
+        engine = a._engine
+    elif isinstance(b, Held):
+        engine = b._engine
+    else:
+        engine = _chosen.get() or _default or _make_default()
+    return engine._matmul(a, b, out, options)
 
 
 @contextmanager

@@ -6,7 +6,6 @@ import contextvars
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from functools import partial
 from numbers import Integral
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
@@ -18,11 +17,11 @@ from gpucc.engine import Plan, Runtime, Stats, Ticket
 from gpucc.errors import JobTimeoutError, SettingError
 from gpucc.frontend.call import Call, Foreign
 from gpucc.frontend.dispatch import Dispatcher
-from gpucc.frontend.integers import numpy_is_faster
 from gpucc.frontend.interrupts import starter
 from gpucc.frontend.job import Job
 from gpucc.frontend.operands import Held, as_array
-from gpucc.frontend.products import BLAS_TYPES, working_dtype
+from gpucc.frontend.products import working_dtype
+from gpucc.frontend.shortcut import suits_numpy
 from gpucc.frontend.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -72,7 +71,7 @@ class Engine:
     ) -> None:
         if isinstance(max_pending, bool) or not isinstance(max_pending, Integral) or max_pending < 1:
             raise SettingError(f"max_pending={max_pending!r} must be a whole number, 1 or more")
-        self._runtime = Runtime(
+        self._runtime: Runtime = Runtime(
             workers,
             code=code,
             redundancy=redundancy,
@@ -85,11 +84,12 @@ class Engine:
             timeout=timeout,
             tuning=tuning,
         )
-        self._max_pending = max_pending
-        self._dispatcher = Dispatcher(self._runtime, max_pending)
+        self._max_pending: int = max_pending
+        self._dispatcher: Dispatcher = Dispatcher(self._runtime, max_pending)
         # Pending jobs and resident matrices refer to the engine, so this waits for them. The collector may
         # strike inside any lock, so another thread does the closing.
-        self._finalizer = weakref.finalize(self, starter(self._dispatcher.close, "gpucc-close"))
+        close = starter(self._dispatcher.close, "gpucc-close")
+        self._finalizer: weakref.finalize = weakref.finalize(self, close)
         self._finalizer.atexit = False
 
     def matmul(self, a: Any, b: Any, /, out: Any = None, **options: Any) -> Any:
@@ -97,8 +97,9 @@ class Engine:
         return self._matmul(a, b, out, options)
 
     def _matmul(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
-        if type(a) is np.ndarray is type(b) and self._suits_numpy(a, b, out, options):
-            return np.matmul(a, b, out=out, **options)
+        plain = type(a) is np.ndarray is type(b) and (out is None or type(out) is np.ndarray)
+        if plain and not self._dispatcher.closed and suits_numpy(self._runtime, a, b, options):
+            return np.matmul(a, b, out, **options) if options else np.matmul(a, b, out)
         try:
             call = self._call(a, b, out, options)
         except Foreign:
@@ -106,22 +107,6 @@ class Engine:
         else:
             return self._dispatcher.run(lambda ticket: call.deliver(call.compute(self._runtime, ticket)))
         return _ask_numpy(a, b, out, options)
-
-    def _suits_numpy(self, a: np.ndarray, b: np.ndarray, out: Any, options: dict[str, Any]) -> bool:
-        """Whether ``numpy.matmul`` is plainly the best way. It must cost about a microsecond."""
-        if self._dispatcher.closed or not (out is None or type(out) is np.ndarray):
-            return False
-        blas = (a.dtype.char in BLAS_TYPES or b.dtype.char in BLAS_TYPES) and "dtype" not in options
-        if blas and self._runtime.always_direct:
-            return True
-        if not (0 < a.ndim < 3 and 0 < b.ndim < 3 and a.size) or "axes" in options:
-            return False
-        multiplications = a.size * b.size // a.shape[-1]
-        if not blas and (
-            a.dtype.kind == "f" or b.dtype.kind == "f" or not numpy_is_faster(multiplications, 0)
-        ):
-            return multiplications < 4096 and self._runtime.is_direct(2.0 * multiplications, CPU)
-        return self._runtime.is_direct(2.0 * multiplications, CPU)
 
     def submit(self, a: Any, b: Any, /, out: Any = None, **options: Any) -> Job:
         """Start ``matmul(a, b)`` and return its ``Job``. Bad shapes and dtypes raise here, at once.
@@ -156,7 +141,9 @@ class Engine:
                 return call.deliver(c) if not call.writes_out or commit() else None
 
         nbytes = snapshot.nbytes + call.result_bytes
-        return self._dispatcher.submit(partial(context.run, run), call.device, nbytes, paced=paced)
+        return self._dispatcher.submit(
+            lambda *args: context.run(run, *args), call.device, nbytes, paced=paced
+        )
 
     def map(self, pairs: Iterable[tuple[Any, Any]], /) -> Generator[Any, None, None]:
         """The product of each pair, in order. Pairs are read lazily, only so far ahead as keeps workers busy.

@@ -157,4 +157,4 @@ def multiply_integers(
 
 def numpy_is_faster(multiplications: int, entries: int) -> bool:
     """Whether NumPy's plain loop beats BLAS on copies: one entry's conversion costs a few of its steps."""
-    return multiplications < 100_000 + 4 * entries
+    return multiplications < 300_000 + 4 * entries

@@ -33,11 +33,20 @@ def test_a_direct_product_is_numpys_to_the_last_bit(direct, rng):
     assert_array_equal(direct.submit(a, b).result(), a @ b)
 
 
+def test_small_products_of_any_type_go_straight_to_numpy(direct, monkeypatch):
+    monkeypatch.setattr(direct, "_call", None)
+    for shape, dtypes in [((64, 64), "?blfdDg"), ((10, 3, 3), "?led")]:
+        for dtype in dtypes:
+            a = np.ones(shape, dtype)
+            assert_array_equal(direct.matmul(a, a), a @ a, strict=True)
+
+
 def test_the_plan_says_what_is_direct(direct, host_coded):
     assert direct.plan(A, A).direct
     assert host_coded.plan(A.astype(int), A[0].astype(int)).code == gpucc.PolyDot(2, 2)
     assert host_coded.plan(A[:0], A).direct
     assert host_coded.plan(A.astype(np.longdouble), A).direct
+    assert "MaskedArray" in str(host_coded.plan(np.ma.array(A), A))
 
 
 def test_use_engine_lasts_for_its_block_and_its_thread(host_coded):

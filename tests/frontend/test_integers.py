@@ -72,7 +72,7 @@ def test_a_very_long_inner_dimension_is_exact(host_coded, rng):
 
 @pytest.mark.parametrize("engine", ["host_coded", "direct"])
 def test_a_boolean_product_does_not_wrap_at_256_matches(request, engine, rng):
-    a = rng.random((100, 256)) < 0.03
+    a = rng.random((120, 256)) < 0.03
     a[0] = True
     c = request.getfixturevalue(engine).matmul(a, a.T)
     assert c.tobytes() == (a @ a.T).tobytes()
