@@ -17,8 +17,8 @@ class Pace:
     """
 
     __slots__ = (
-        "batch", "drag", "lag", "limit", "mean", "measured", "moments", "outliers", "pending", "rest", "samples",
-        "seen", "spread", "step", "wobble",
+        "batch", "drag", "lag", "limit", "mean", "measured", "moments", "outliers", "pending", "rest",
+        "samples", "seen", "spread", "step", "wobble",
     )  # fmt: skip
 
     def __init__(self, guess: float, lag: float, forgetting: float, batch: int) -> None:

@@ -11,11 +11,12 @@ def reinforcements(job: Job, workers: dict[int, Worker], threshold: float) -> di
     """Further tasks for workers that have moved on from ``job``. Records them as its helpers.
 
     The deficit μ_Δ = μ_E − μ_R − μ_FB is the rate expected of the workers still on the job, less their
-    present rate, less that of earlier helpers. It must reach ``threshold`` times μ_E.
+    present rate, less that of helpers still at work. It must reach ``threshold`` times μ_E.
     """
     assert job.promised is not None
-    paces, helpers = job.kind.paces, job.helpers or {}
+    paces = job.kind.paces
     working = {task.worker.id for task in job.handed.values()}.union(job.reserved)
+    helpers = {w: rate for w, rate in (job.helpers or {}).items() if w in working}
     planned = [w for w in working if w in job.promised and w not in helpers]
     expected = sum([job.promised[w] for w in planned])
     realised = sum([1 / paces[w].mean for w in planned if workers[w].state == LIVE])
@@ -29,7 +30,6 @@ def reinforcements(job: Job, workers: dict[int, Worker], threshold: float) -> di
         if w.state == LIVE
         and paces[w.id].mean
         and w.id not in working
-        and w.id not in helpers
         and (job.allowed is None or w.id in job.allowed)
         and all(task.job.order > job.order or task.job.closed for task in w.handed)
     ]

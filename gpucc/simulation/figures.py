@@ -40,7 +40,7 @@ def draw_code_choice(ours: Sequence[Choice], folder: Path) -> Path:
     valid.set(title="Valid workers, of 150", xlabel="s", xlim=(0, 51))
     pooled.set(title="Selected workers' rate / arrival rate", xlabel="s", xlim=(0, 51))
     delay.set(title="Predicted delay (time steps)", xlabel="s", xlim=(0, 51), yscale="log")
-    return _save(figure, dict(_PARTS.values()), "gpucc, on its own random pool", folder / "code-choice.png")
+    return _save(figure, dict(_PARTS.values()), "gpucc", folder / "code-choice.png")
 
 
 def draw_delays(ours: Sequence[Point], folder: Path) -> list[Path]:
@@ -82,7 +82,7 @@ def _save(figure: Figure, colours: dict[str, str], ours: str, path: Path) -> Pat
     handles = [Line2D([], [], color=colour, linewidth=5, label=name) for name, colour in colours.items()]
     handles.append(Line2D([], [], color="grey", label=ours))
     handles.append(Line2D([], [], color="grey", ls="", marker="o", mfc="none", label="Cohen et al."))
-    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False, fontsize=9)
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False, fontsize=8)
     with replacing(path) as stream:
         figure.savefig(stream, format="png", dpi=110)
     return path

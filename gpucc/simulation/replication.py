@@ -80,8 +80,8 @@ def delay_curves(runs: int, seed: int, progress: Callable[[], object] = lambda: 
 
 
 def choice_costs(s: float) -> Candidate:
-    """PolyDot(s, 50/s) at N = 100. This figure counts both operands, so encoding takes 2KN²/μ_enc."""
-    return polydot_costs(100, s, 50 / s, 1.0, encode_rate=1e4 / 2, decode_rate=1e5)
+    """PolyDot(s, 50/s) at N = 100. The text gives no Ω for this figure; its encoding times give 2."""
+    return polydot_costs(100, s, 50 / s, 2.0, encode_rate=1e4, decode_rate=1e5)
 
 
 def code_choices(seed: int) -> list[Choice]:

@@ -24,10 +24,12 @@ def test_the_fastest_workers_that_fit_in_the_deficit_share_the_missing_results_b
     assert reinforcements(*slowed([2, 9, 5, 4, 3], done=10), threshold=0.25) == {2: 5, 4: 3}
 
 
-def test_reinforcement_lowers_the_deficit_and_so_does_not_call_for_more():
+def test_helpers_lower_the_deficit_for_as_long_as_they_work_on_the_job():
     job, workers = slowed([2, 4, 4, 4, 4])
-    assert len(reinforcements(job, workers, 0.25)) == 2
+    job.reserved |= reinforcements(job, workers, 0.25)
     assert reinforcements(job, workers, 0.25) == {}
+    del job.reserved[4]
+    assert len(reinforcements(job, workers, 0.25)) == 1
 
 
 def test_the_slowest_helps_if_every_worker_exceeds_the_deficit():

@@ -1,0 +1,146 @@
+"""Hold the simulator and the scheduler to their targets.
+
+Usage: python bench/simulator.py [speed] [live] [paper] [adaptive]
+
+With no argument it runs the two that depend on the machine, speed and live, in about a minute. The other two
+are seeded, give the same figures on any machine, and take some minutes each.
+"""
+
+import sys
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+import gpucc
+from gpucc.scheduling import Candidate, Scheduler
+from gpucc.simulation import Arrivals, Cluster, Machine, Settings, replication, simulate
+from gpucc.simulation.driver import Driver
+from gpucc.simulation.scenarios import SCENARIOS
+from gpucc.simulation.stream import Stream
+from gpucc.simulation.summary import run_once
+
+RUNS = 40
+ROUNDS = 5
+
+
+class Line(NamedTuple):
+    case: str
+    figure: str
+    met: bool
+
+
+def paper() -> Iterator[Line]:
+    """The optimal split without purging is within 15% of the published delay; uniform is unstable"""
+    for redundancy in replication.REDUNDANCIES:
+        ours = replication.delay_point(Settings("optimal", redundancy, False, False), RUNS, seed=0)
+        theirs, (low, high) = replication.published_delay(ours).mean_delay, ours.mean_delay_ci
+        excess = ours.mean_delay / theirs - 1
+        figure = f"{ours.mean_delay:.0f} ({low:.0f} to {high:.0f}) against {theirs:.0f}: {excess:+.1%}"
+        yield Line(f"optimal, Ω = {redundancy:.3f}", figure, abs(excess) <= 0.15)
+    uniform = simulate(SCENARIOS["paper"], Settings("uniform", 1, False, False), runs=10)
+    yield Line(
+        "uniform, Ω = 1", f"delays grow {uniform.growth:.2f} times in a third of a run", uniform.unstable
+    )
+
+
+def adaptive() -> Iterator[Line]:
+    """With purging, adaptive has ≤ 0.70 × optimal's delay up to Ω = 1.25, and ≤ 1.03 × ideal's throughout"""
+    for redundancy in sorted([*replication.REDUNDANCIES, 1.25]):
+        bounds = {"ideal": 1.03} | ({"optimal": 0.70} if redundancy <= 1.25 else {})
+        delay = {
+            policy: replication.delay_point(Settings(policy, redundancy, True, False), RUNS, 0).mean_delay
+            for policy in ("adaptive", *bounds)
+        }
+        for peer, bound in bounds.items():
+            ratio = delay["adaptive"] / delay[peer]
+            figure = f"{delay['adaptive']:.0f} / {delay[peer]:.0f} = {ratio:.3f}"
+            yield Line(f"Ω = {redundancy:.3f}, against {peer}", figure, ratio <= bound)
+
+
+def speed() -> Iterator[Line]:
+    """≥ 50,000 simulated tasks a second; at 1,000 workers a task costs the scheduler ≤ 3 × its cost at 10"""
+    for name, policy in ("paper", "optimal"), ("paper", "adaptive"), ("mixed", "adaptive"):
+        rates = []
+        for _ in range(ROUNDS):
+            start = time.perf_counter()
+            outcome = run_once(SCENARIOS[name], Settings(policy, reinforce=name != "paper"))
+            rates.append(sum(outcome.tasks_per_worker) / (time.perf_counter() - start))
+        rate = np.median(rates)
+        yield Line(f"{name}, {policy}", f"{rate:,.0f} tasks a second", rate >= 50_000)
+    for policy in "adaptive", "optimal", "uniform":
+        recordings = [_recorded(policy, workers) for workers in (10, 1000)]
+        few, many = (
+            np.median([[_replay(policy, *r) for r in recordings] for _ in range(ROUNDS)], axis=0) * 1e6
+        )
+        figure = f"{few:.1f} µs a task at 10 workers, {many:.1f} at 1,000: {many / few:.2f} ×"
+        yield Line(f"scheduler, {policy}", figure, many <= 3 * few)
+
+
+def _recorded(policy: str, workers: int) -> tuple[list, int]:
+    """The events of a busy stream of 20,000 tasks, four to a worker in each job, and the tasks done."""
+    rng, tasks = np.random.default_rng(0), 4 * workers
+    machines = [
+        Machine(rate, None, "shifted-exponential", declared=True)
+        for rate in rng.uniform(1, 4, workers).tolist()
+    ]
+    arrivals = Arrivals(20_000 // tasks, in_flight=2)
+    cluster = Cluster(tuple(machines), (Candidate("", tasks, tasks, 0.1),), arrivals)
+    driver = Driver(cluster, Settings(policy), Stream(arrivals, rng), rng.spawn(workers))
+    events, handle = [], driver.scheduler.handle
+    driver.scheduler.handle = lambda *event: events.append(event) or handle(*event)
+    return events, sum(driver.run().tasks_per_worker)
+
+
+def _replay(policy: str, events: list, tasks: int) -> float:
+    scheduler, start = Scheduler(policy), time.perf_counter()
+    for event, now in events:
+        scheduler.handle(event, now)
+    return (time.perf_counter() - start) / tasks
+
+
+def live() -> Iterator[Line]:
+    """The simulator predicts a live engine's mean in-order delay within 15%"""
+    n, code, gflops, jobs = 128, gpucc.PolyDot(1, 4), (0.016, 0.016, 0.008, 0.008, 0.004, 0.002), 60
+    rng, flops = np.random.default_rng(0), 2 * n**3
+    a, b = rng.standard_normal((2, n, n))
+    rate = 0.5 * sum(gflops) * 1e9 / flops
+    times = rng.exponential(1 / rate, jobs).cumsum()
+    # The workers' times are log-normal, and the machines' shifted-exponential, with the same two moments.
+    machines = tuple(Machine(g * 1e9, distribution="shifted-exponential", shift=0.8) for g in gflops)
+    for policy in "adaptive", "optimal":
+        workers = [gpucc.SimulatedWorker("cpu", gflops=g, jitter=0.2, seed=i) for i, g in enumerate(gflops)]
+        with gpucc.Engine(workers[:1], code=code) as engine:
+            engine.matmul(a, b)  # compiles the kernels
+        with gpucc.Engine(workers, code=code, redundancy=1.25, policy=policy, arrival_rate=rate) as engine:
+            measured = _mean_delay(engine, a, b, times)
+        costs = Candidate(code, code.threshold, code.threshold, flops / code.threshold)
+        cluster = Cluster(machines, (costs,), Arrivals(jobs, rate, tuple(times)), gpucc.Tuning())
+        predicted = simulate(cluster, Settings(policy, 1.25), runs=20).mean_delay
+        error = predicted / measured - 1
+        figure = f"predicted {predicted * 1e3:.0f} ms, measured {measured * 1e3:.0f} ms: {error:+.1%}"
+        yield Line(policy, figure, abs(error) <= 0.15)
+
+
+def _mean_delay(engine: gpucc.Engine, a: np.ndarray, b: np.ndarray, times: np.ndarray) -> float:
+    start, jobs, finished = time.perf_counter(), [], np.full(len(times), np.nan)
+    for number, arrival in enumerate(times):
+        time.sleep(max(start + arrival - time.perf_counter(), 0))
+        jobs.append(engine.submit(a, b))
+        jobs[-1].add_done_callback(lambda _, i=number: finished.put(i, time.perf_counter() - start))
+    answers = [job.result() for job in jobs]
+    for answer in answers:
+        np.testing.assert_allclose(answer, a @ b, atol=1e-9)
+    return float(np.mean(np.maximum.accumulate(finished) - times))
+
+
+if __name__ == "__main__":
+    checks = {check.__name__: check for check in (speed, live, paper, adaptive)}
+    names = sys.argv[1:] or ["speed", "live"]
+    if not set(names) <= set(checks):
+        sys.exit(__doc__)
+    for name in names:
+        print(f"{name}: {checks[name].__doc__}")
+        for line in checks[name]():
+            print(f"  {line.case:30}{line.figure:60}{'met' if line.met else 'MISSED'}", flush=True)
