@@ -87,7 +87,7 @@ class Binder:
         copies = Counter(point for point, _ in outstanding)
         awaited = sorted(finish, key=lambda point: -copies[point])
         if not awaited:
-            first = self._scheme.points(self._scheme.threshold)
-            if (point := next((point for point in first if point not in done), None)) is not None:
-                return point
+            for point in self._scheme.points(self._scheme.threshold):
+                if point not in done:
+                    return point
         return self._scheme.hedge(awaited or sorted(done)[:2], self._taken)

@@ -122,7 +122,7 @@ class Fusion:
             if mixed:
                 worst = inspector.spot_check()
             if standard.verify:
-                worst = max(worst, inspector.project(estimate))
+                worst = max(worst, inspector.project(estimate, standard.tolerance))
             suspect = _SAMPLE_MARGIN * worst.error > standard.tolerance
             if suspect and (liars := inspector.culprits(worst, results, standard.roundoff)):
                 for worker in liars:

@@ -23,6 +23,7 @@ Indices = NDArray[np.intp]
 _SAMPLED_LINES = 24
 _SAMPLED_ITEMS = 4
 _SUSPECT_ROWS = 8
+_OUTLIER = 10  # medians of the residuals' sizes: 6.7 standard deviations if they are normal
 _COLUMN_CHUNK_BYTES = 32 << 20
 
 _rng = np.random.default_rng()
@@ -78,11 +79,12 @@ class Inspector:
         count = _SAMPLED_LINES if batch == 1 else _SAMPLED_LINES // 2
         return self._worst(_sample(batch, _SAMPLED_ITEMS), _sample(m, count), _sample(n, count))
 
-    def project(self, estimate: float) -> Entry:
+    def project(self, estimate: float, tolerance: float) -> Entry:
         """Freivalds' check: compare ``C·x`` with ``A·(B·x)``, then recompute the rows that differ most.
 
         With x random in B's equilibrated units and of unit norm, rounding moves a row's residual by less
-        than ``estimate``, and one entry's error e moves it by about ``e / √n``.
+        than ``estimate``, and one entry's error e moves it by about ``e / √n``. Rounding is mostly far
+        below the estimate, so a row that stands out from the others is recomputed too.
         """
         xp, rows, columns = self._device.xp, self._rows, self._columns
         draw = _rng.uniform(1, 2, columns.down.shape) * _rng.choice([-1.0, 1.0], columns.down.shape)
@@ -99,10 +101,11 @@ class Inspector:
             times = self._device.matmul
             residuals = _host(self._device, abs(times(c, x) - times(self._a, times(b, x))))
             scores = _relative(residuals[:, :, 0], rows.norms, rows.special)
-        suspects = np.flatnonzero(scores > 2 * estimate)
+        _, _, k, n = self._product.shape
+        unusual = max(_OUTLIER * float(np.median(scores)), tolerance / math.sqrt(n))
+        suspects = np.flatnonzero(scores > min(2 * estimate, unusual))
         suspects = suspects[np.argsort(scores.flat[suspects])[-_SUSPECT_ROWS:]]
         items, lines = np.unravel_index(suspects, scores.shape)
-        _, _, k, n = self._product.shape
         step = max(1, _COLUMN_CHUNK_BYTES // (k * self._double.itemsize))
         return max(
             (

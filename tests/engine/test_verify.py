@@ -4,7 +4,7 @@ import pytest
 import gpucc
 from gpucc import Engine, Entangled, PolyDot, SimulatedWorker, Systematic, Uncoded
 from gpucc.devices import Buffer
-from tests.engine.tools import DTYPES, Scripted, gaussian, healthy, run, slow
+from tests.engine.tools import DTYPES, Scripted, gaussian, healthy, run, slow, tolerance
 
 CODES = [PolyDot(2, 2), Entangled(2, 2), Systematic(3), Uncoded(3)]
 
@@ -53,13 +53,12 @@ def test_a_simulated_liar_is_caught_in_every_type(device, rng, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_smallest_error_that_the_docs_name_is_detected(rng, dtype):
-    a, b = gaussian(rng, 300, 64, 300, dtype)
+def test_one_entry_off_by_twice_the_tolerance_is_detected(rng, dtype):
+    a, b = gaussian(rng, 900, 128, 900, dtype)
     a, b = a / np.linalg.norm(a, axis=1, keepdims=True), b / np.linalg.norm(b, axis=0)
-    smallest = 8 * 300**0.5 * 16 * np.finfo(dtype).eps / 2
 
     def tamper(outcome):
-        outcome.product.array[0, 5, 7] += max(smallest, 2e-12)
+        outcome.product.array[0, 5, 7] += 2 * tolerance(dtype)
         return outcome
 
     with with_a_liar("cpu", Scripted("cpu", tamper), Systematic(3)) as engine:
