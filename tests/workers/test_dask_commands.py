@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -51,6 +52,14 @@ def test_a_local_cluster_serves_a_command_quietly_and_on_loopback_alone(command)
     assert {line for line in done.stderr.splitlines() if "overdue" not in line} == {"host: 127.0.0.1"}
     assert done.returncode == 0
     assert len(json.loads(done.stdout)["tasks_per_worker"]) == 4
+
+
+def test_the_example_in_the_manual_runs():
+    manual = (Path(__file__).parents[2] / "docs/clusters.md").read_text(encoding="utf-8")
+    example, names = re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {}
+    with open_cluster("local", workers=1) as client:
+        exec(example.replace("tcp://127.0.0.1:8786", client.scheduler.address), names)
+    assert_product(names["c"], names["a"], names["b"])
 
 
 def test_a_command_leaves_the_cluster_at_an_address_as_it_was(command, capsys):
