@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import NullFormatter
 
 from gpucc.files import replacing
 from gpucc.simulation.replication import Choice, Point, published_choices, published_delays
@@ -63,7 +63,7 @@ def _delays(ours: Sequence[Point], field: str, label: str, path: Path) -> Path:
                 low, high = zip(*(p.mean_delay_ci or () for p in mine), strict=True)
                 zoom.fill_between([p.redundancy for p in mine], low, high, color=colour, alpha=0.12, lw=0)
         whole.set(title="With purging" if purge else "Without purging", yscale="log")
-        whole.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+        whole.yaxis.set(major_formatter="{x:,.0f}", minor_formatter=NullFormatter())
         zoom.set(xlabel=label, ylim=_ZOOM)
         if not purge:
             whole.set_ylabel("mean in-order delay (time steps)")
