@@ -7,8 +7,9 @@ A is cut into ``rows × inner`` blocks and B into ``inner × columns``. The task
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -63,9 +64,10 @@ class Scheme(ABC):
     def hedge(self, awaited: Sequence[Point], taken: Collection[Point]) -> Point:
         """A point that can stand in for one of ``awaited``, of which the last is the likeliest to be late."""
 
-    def tile(self, point: Point) -> Tile | None:
-        """The tile of C that the task at ``point`` computes as it is, if there is one."""
-        return None
+    @cached_property
+    def tiles(self) -> Mapping[Point, Tile]:
+        """The points whose tasks compute a tile of C as it is, and those tiles."""
+        return dict(enumerate(self.all_tiles)) if self.systematic else {}
 
     @property
     def all_tiles(self) -> tuple[Tile, ...]:

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpucc.codes.scheme import Decoding, Floats, Point, Scheme, Tile
+from gpucc.codes.scheme import Decoding, Floats, Point, Scheme
 
 
 @lru_cache(maxsize=1024)
@@ -30,13 +30,10 @@ class KhatriRao(Scheme):
     def points(self, count: int) -> Sequence[Point]:
         return range(count)
 
-    def tile(self, point: Point) -> Tile | None:
-        return divmod(point, self.columns) if point < self.threshold else None
-
     def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
         both = np.zeros((len(points), self.rows + self.columns))
         for row, point in zip(both, points, strict=True):
-            if tile := self.tile(point):
+            if tile := self.tiles.get(point):
                 row[[tile[0], self.rows + tile[1]]] = 1.0
             else:
                 row[:] = _parity_weights(point, row.size)

@@ -9,7 +9,7 @@ import numpy as np
 from gpucc.codes import Decoding
 from gpucc.devices import Buffer, Device, Lane, Scales
 from gpucc.engine.plan import Shape
-from gpucc.engine.product import Harvest, Product, tile_of
+from gpucc.engine.product import Harvest, Product
 
 
 def new_output(device: Device, shape: Shape, dtype: np.dtype[Any]) -> Buffer:
@@ -27,13 +27,14 @@ def assemble(
     coded: list[Buffer] = []
     tiles: list[tuple[int, int]] = []
     for point in decoding.points:
-        result, tile = harvest.results[point], scheme.tile(point)
+        result, tile = harvest.results[point], scheme.tiles.get(point)
         if tile is None:
             if decoding.tiles:
                 coded.append(lane.fetch(result.buffer))
             continue
         tiles.append(tile)
-        if not (result.in_place and c is out) and (window := tile_of(c, scheme, tile)).array.size:
+        if not (result.in_place and c is out) and point in product.layout.windows:
+            window = c.view(*product.layout.windows[point])
             lane.copy(lane.fetch(result.buffer), window)
             c.ready = window.ready
     if decoding.tiles:

@@ -56,14 +56,14 @@ class Binder:
         column_users = Counter(column for _, held in self._sent.values() for column in held)
 
         def cost(point: Point) -> tuple[int, ...]:
-            if (tile := self._scheme.tile(point)) is None:
+            if (tile := self._scheme.tiles.get(point)) is None:
                 return (3,)
             new_row, new_column = tile[0] not in rows, tile[1] not in columns
             skew = abs(len(rows) + new_row - len(columns) - new_column)
             return new_row + new_column, skew, row_users[tile[0]] + column_users[tile[1]]
 
         point = min(self._pending, key=cost)
-        if tile := self._scheme.tile(point):
+        if tile := self._scheme.tiles.get(point):
             rows.add(tile[0])
             columns.add(tile[1])
         return point

@@ -1,7 +1,8 @@
-"""The control thread: it feeds events to the scheduler and carries out its instructions.
+"""The control loop: it feeds events to the scheduler and carries out its instructions.
 
-Other threads only post to its queue. So nothing here needs a lock, and Ctrl-C, which lands in a caller's
-thread, cannot leave the scheduler half updated.
+One thread at a time has the turn: the control thread, which serves callers and the timer, or a worker's
+thread with a result in hand, which spares each task a change of threads. Callers only post to the queue, so
+Ctrl-C, which lands in a caller's thread, cannot leave the scheduler half updated.
 """
 
 from __future__ import annotations
@@ -27,10 +28,11 @@ from gpucc.workers.base import Executor, Outcome
 from gpucc.workers.loop import Listener, WorkerLoop
 
 T = TypeVar("T")
+Call = tuple[Callable[..., None], tuple[Any, ...]]
 
 
 class Control:
-    """Public methods may be called from any thread. Private ones run in the control thread."""
+    """Public methods may be called from any thread. Private ones need the turn."""
 
     def __init__(self, scheduler: Scheduler, cpu_workers: int) -> None:
         self._cpu_workers = cpu_workers
@@ -38,7 +40,11 @@ class Control:
         self.members: list[Member] = []  # only ever appended to
         self.roll_calls = 0  # how often a worker has come, gone, become overdue or recovered
         self.trace: list[TaskRecord] | None = None
-        self._queue: SimpleQueue[tuple[Callable[..., None], tuple[Any, ...]]] = SimpleQueue()
+        self._queue: SimpleQueue[Call] = SimpleQueue()
+        self._news: deque[Call] = deque()  # from the workers' threads, for whoever has the turn
+        self._turn = threading.Lock()
+        self._driver: int | None = None  # the thread that has it
+        self._wakes_at = math.inf  # when the control thread's wait ends by itself
         self._events: deque[m.Event] = deque()
         self._products: dict[int, Product] = {}
         self._lingering: set[int] = set()  # closed jobs that still have tasks
@@ -54,6 +60,8 @@ class Control:
 
     def ask(self, question: Callable[[], T]) -> T:
         """The answer of ``question`` in the control thread, after everything posted so far."""
+        if self._driver == threading.get_ident():  # a log handler asks
+            return question()
         answers: SimpleQueue[T] = SimpleQueue()
         self.post(lambda: answers.put(question()))
         while self._thread.is_alive() and self._thread is not threading.current_thread():
@@ -101,7 +109,7 @@ class Control:
         """Fail the open jobs and end the threads, waiting so many seconds at most for those that compute."""
         self.post(self._stop, "the engine was closed")
         current = threading.current_thread()
-        if current is not self._thread and wait:
+        if current.ident not in (self._thread.ident, self._driver) and wait:
             self._thread.join(10)
             deadline = time.perf_counter() + wait
             for member in self.members:
@@ -109,36 +117,61 @@ class Control:
                     member.loop.thread.join(max(0.0, deadline - time.perf_counter()))
 
     def _run(self) -> None:
+        while not (self._stopped and self._queue.empty()):
+            self._step()
+
+    def _step(self) -> None:
+        left = self._wakes_at - time.perf_counter()
         try:
-            while not self._stopped:
-                self._step()
+            call = self._queue.get(timeout=None if left == math.inf else min(max(left, 0), 3600))
+        except Empty:
+            call = self._ring, ()
+        with self._turn:
+            # Results that are already waiting come first, so that a busy engine accuses nobody.
+            self._news.append(call)
+            self._drive()
+            self._wakes_at = self.scheduler.deadline
+        self._tell(self._ring if left < -0.1 else None)
+
+    def _tell(self, action: Callable[..., None] | None, *arguments: Any) -> None:
+        """For the engine's own threads. It never waits: the holder of the turn looks again on leaving."""
+        if action:
+            self._news.append((action, arguments))
+        while self._news and self._turn.acquire(blocking=False):
+            try:
+                self._drive()
+                if self._stopped or self.scheduler.deadline < self._wakes_at:
+                    self.post(self._ring)
+            finally:
+                self._turn.release()
+
+    def _drive(self) -> None:
+        news, events, scheduler = self._news, self._events, self.scheduler
+        self._driver = threading.get_ident()
+        try:
+            while news:
+                action, arguments = news.popleft()
+                if not self._stopped:
+                    action(*arguments)
+                elif action == self._submit:
+                    arguments[0].mailbox.put(GpuccError(self._stopped))
+                elif action == self._join:
+                    arguments[0].close()
+                while events and not self._stopped:
+                    for instruction in scheduler.handle(events.popleft(), time.perf_counter()):
+                        self._obey(instruction)
+            if self._lingering:
+                for job in [job for job in self._lingering if not scheduler.holds(job)]:
+                    self._lingering.remove(job)
+                    del self._products[job]
         except Exception as error:
             log.exception("the engine stopped on an internal error")
             self._stop(f"the engine stopped on an internal error ({error!r}); make a new one")
-        while not self._queue.empty():
-            action, arguments = self._queue.get()
-            if action == self._submit:
-                arguments[0].mailbox.put(GpuccError(self._stopped))
-            elif action == self._join:
-                arguments[0].close()
+        finally:
+            self._driver = None
 
-    def _step(self) -> None:
-        # Results that are already waiting come before the timer, so a busy control thread accuses nobody.
-        left = self.scheduler.deadline - time.perf_counter()
-        try:
-            action, arguments = self._queue.get(timeout=None if left == math.inf else min(max(left, 0), 3600))
-        except Empty:
-            self._events.append(m.Timer())
-        else:
-            action(*arguments)
-            if left < -0.1:
-                self._events.append(m.Timer())
-        while self._events and not self._stopped:
-            for instruction in self.scheduler.handle(self._events.popleft(), time.perf_counter()):
-                self._obey(instruction)
-        for job in [job for job in self._lingering if not self.scheduler.holds(job)]:
-            self._lingering.remove(job)
-            del self._products[job]
+    def _ring(self) -> None:
+        self._events.append(m.Timer())
 
     def _obey(self, instruction: m.Instruction) -> None:
         match instruction:
@@ -168,8 +201,8 @@ class Control:
     def _join(self, executor: Executor) -> None:
         number = len(self.members)
         listener = Listener[Task](
-            partial(self.post, self._done),
-            partial(self.post, self._dropped),
+            partial(self._tell, self._done),
+            partial(self._tell, self._dropped),
             lambda error: self.leave(executor, f"{type(error).__name__}: {error}"),
         )
         loop = WorkerLoop(executor, listener, f"gpucc-worker-{number}", self._cpu_workers)

@@ -113,7 +113,7 @@ class Fusion:
         """Check ``c``. If a worker is to blame for an error, set it aside and ask for other results."""
         scheme, standard = self._product.scheme, self._standard
         mixed = bool(decoding.tiles)
-        results = {p: r for p, r in harvest.results.items() if mixed or scheme.tile(p)}
+        results = {p: r for p, r in harvest.results.items() if mixed or p in scheme.tiles}
         estimate = accuracy.product_error(standard.roundoff, self._product.shape.k)
         estimate *= max(1.0, decoding.amplification)
         worst = Entry()

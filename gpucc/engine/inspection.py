@@ -137,7 +137,7 @@ class Inspector:
         found = set()
         for point, result in results.items():
             scale = 1.0
-            if tile := scheme.tile(point):
+            if tile := scheme.tiles.get(point):
                 if tile[0] >= len(rows) or tile[1] >= len(columns):
                     continue
                 at_row, at_column = (entry.item, rows[tile[0]]), (entry.item, columns[tile[1]])

@@ -71,7 +71,7 @@ def launch(
     if verify or not isinstance(code, Uncoded):
         with ticket.off_the_clock():
             home.prepare(work)  # now, or the first parity would pay for it just when the job is late
-    if verify or any(scheme.tile(point) is None for point in reversed(points)):
+    if verify or not scheme.tiles.keys() >= set(points):
         _ = right.lines  # scan both now, so that no task waits for it
 
     out = new_output(home, shape, work) if scheme.systematic else None

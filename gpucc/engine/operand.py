@@ -8,18 +8,13 @@ from functools import lru_cache, partial
 
 from gpucc.codes import Point, Scheme
 from gpucc.devices import CPU, Buffer, Device, Lane, Scales
+from gpucc.engine.layout import block
 from gpucc.engine.scaling import Lines, equilibrate
 from gpucc.workers.base import Shard
 
 _SMALL_BATCH_BYTES = 4 << 20
 _LONGEST_BATCH = 64
 _ALL = slice(None)
-
-
-def block(index: int, count: int, size: int) -> slice:
-    """Block ``index`` of ``size`` lines cut in ``count``. It is empty if it holds padding alone."""
-    step = -(-size // count)
-    return slice(min(index * step, size), min((index + 1) * step, size))
 
 
 def batch_length(blocks: int, shard_bytes: int, device: Device) -> int:
@@ -79,34 +74,34 @@ class Operand:
         """Name the points to encode ahead of need, in order, and those that share a shard."""
         with self._lock:
             self._twins = same or {}
-            coded = (p for p in points if self._scheme.tile(p) is None)
-            self._upcoming = dict.fromkeys(self._twins.get(p, p) for p in coded)
+            tiles, twin = self._scheme.tiles, self._twins.get
+            self._upcoming = {twin(p, p): None for p in points if p not in tiles}
 
     def shard(self, point: Point) -> Shard:
-        if tile := self._scheme.tile(point):
-            return self._block(tile[1] if self._partner else tile[0])
+        if tile := self._scheme.tiles.get(point):
+            index = tile[1] if self._partner else tile[0]
+            return self._blocks.get(index) or self._block(index)
         if self.resident:
             # Only the workers hold it. One that lacks it has it encoded again.
             return self._kept.setdefault(point, Shard(partial(self._take, point), shared=True))
-        if point in self._twins:
-            with self._lock:
-                if (twin := self._twins[point]) not in self._kept:
-                    self._kept[twin] = _holding(self._take(twin), shared=True)
-                return self._kept[twin]
+        if (twin := self._twins.get(point)) is not None:
+            if twin not in self._kept:  # workers that met at the lock for every task would fall into step
+                with self._lock:
+                    if twin not in self._kept:
+                        self._kept[twin] = _holding(self._take(twin), shared=True)
+            return self._kept[twin]
         return _holding(self._take(point), shared=False)
 
     def drop_shards(self) -> None:
         self._upcoming, self._encoded, self._kept, self._blocks = {}, {}, {}, {}
 
     def _block(self, index: int) -> Shard:
-        if (shard := self._blocks.get(index)) is None:
-            size = self.buffer.array.shape[2 if self._partner else 1]
-            lines = block(index, self._scheme.columns if self._partner else self._scheme.rows, size)
-            if lines.start == size:  # workers get no empty matrices; this tile's result is ignored
-                lines = slice(0, 1)
-            view = self.buffer.view(_ALL, lines) if self._partner else self.buffer.view(lines, _ALL)
-            shard = self._blocks.setdefault(index, _holding(view, shared=True))
-        return shard
+        size = self.buffer.array.shape[2 if self._partner else 1]
+        lines = block(index, self._scheme.columns if self._partner else self._scheme.rows, size)
+        if lines.start == size:  # workers get no empty matrices; this tile's result is ignored
+            lines = slice(0, 1)
+        view = self.buffer.view(_ALL, lines) if self._partner else self.buffer.view(lines, _ALL)
+        return self._blocks.setdefault(index, _holding(view, shared=True))
 
     def _take(self, point: Point) -> Buffer:
         if (ready := self._encoded.pop(point, None)) is not None:

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 from gpucc.codes import Point, Scheme
 from gpucc.devices import Buffer
 from gpucc.engine.binding import Binder
-from gpucc.engine.operand import Operand, block
+from gpucc.engine.layout import layout_of
+from gpucc.engine.operand import Operand
 from gpucc.engine.plan import Shape, task_cost
 from gpucc.engine.reports import TaskRecord
 from gpucc.errors import DeviceError
@@ -50,6 +51,7 @@ class Product:
         self.shape = Shape.of(left.buffer.array, right.buffer.array)
         self.dtype = right.buffer.array.dtype
         self.cost = task_cost(scheme, self.shape, self.dtype)
+        self.layout = layout_of(scheme, self.shape)
         self.binder = Binder(scheme, points, homes)
         self.mailbox: SimpleQueue[Any] = SimpleQueue()  # harvests and errors
         self.results: dict[Point, Result] = {}
@@ -64,15 +66,12 @@ class Product:
 
     def window(self, point: Point, executor: Executor) -> Buffer | None:
         """The tile of C for a task to write. Each is given out once, so two tasks never share one."""
-        out, tile = self._out, self.scheme.tile(point)
-        if out is None or tile is None or executor.device is not out.device or point in self._written:
-            return None
-        view = tile_of(out, self.scheme, tile)
-        if not view.array.size:
+        out, window = self._out, self.layout.windows.get(point)
+        if out is None or window is None or executor.device is not out.device or point in self._written:
             return None
         self._writers.add(point)
         self._written.add(point)
-        return view
+        return out.view(*window)
 
     def release(self, task: Task, *, started: bool) -> None:
         """The task has certainly stopped writing, or never began."""
@@ -90,11 +89,6 @@ class Product:
         self.closed = True
         self._out = None
         self.results = {}
-
-
-def tile_of(c: Buffer, scheme: Scheme, tile: tuple[int, int]) -> Buffer:
-    _, m, n = c.array.shape
-    return c.view(block(tile[0], scheme.rows, m), block(tile[1], scheme.columns, n))
 
 
 class Task:
@@ -133,15 +127,10 @@ class Task:
         product, out = self.product, self.out
         if product is None:
             raise RuntimeError("the task was written off")
-        scheme, (batch, m, _, n) = product.scheme, product.shape
-        if tile := scheme.tile(self.point):
-            rows, columns = block(tile[0], scheme.rows, m), block(tile[1], scheme.columns, n)
-            self.expected = batch, max(1, rows.stop - rows.start), max(1, columns.stop - columns.start)
-        else:
-            self.expected = batch, -(-m // scheme.rows), -(-n // scheme.columns)
-        flops = 2.0 * batch * self.expected[1] * self.expected[2] * -(-product.shape.k // scheme.inner)
-        a, b = product.left.shard(self.point), product.right.shard(self.point)
-        return Work(a, b, out, flops * (4 if product.dtype.kind == "c" else 1), began)
+        batch, m, k, n = product.layout.tiles.get(self.point, product.layout.coded)
+        self.expected = batch, m, n
+        flops = (8.0 if product.dtype.kind == "c" else 2.0) * batch * m * k * n
+        return Work(product.left.shard(self.point), product.right.shard(self.point), out, flops, began)
 
     def collect(self, outcome: Outcome) -> Outcome:
         """Copies between devices thus overlap the other products, and do not queue up behind the last."""

@@ -27,7 +27,7 @@ def test_a_remote_workers_tiles_share_their_blocks():
     scheme = Systematic(4)._scheme
     binder, tiles = Binder(scheme, scheme.points(16)), {worker: [] for worker in range(4)}
     for worker in list(tiles) * 4:
-        tiles[worker].append(scheme.tile(binder.bind(worker, (), list, extra=False, remote=True)))
+        tiles[worker].append(scheme.tiles.get(binder.bind(worker, (), list, extra=False, remote=True)))
     blocks_sent = sum(
         len({row for row, _ in held}) + len({column for _, column in held}) for held in tiles.values()
     )
