@@ -30,7 +30,7 @@ def arithmetic(code: Code) -> float:
 
 def healthy(settings: Settings) -> Iterator[Row]:
     """Each code on two plain CPU workers"""
-    n, rounds = (1024, 3) if settings.quick else (4096, 4)
+    n, rounds = (1024, 3) if settings.quick else (4096, 9)
     polynomial = [PolyDot(1, 4), PolyDot(2, 2), Entangled(2, 2)]
     for dtype, codes in ("float64", polynomial), ("float32", []):
         settings.progress(dtype)
@@ -47,7 +47,7 @@ def healthy(settings: Settings) -> Iterator[Row]:
 
 def verify(settings: Settings) -> Iterator[Row]:
     """The cost of verify=True"""
-    n, rounds = (1024, 3) if settings.quick else (4096, 6)
+    n, rounds = (1024, 3) if settings.quick else (4096, 11)
     code = Systematic(4)  # the cheapest product, of which the check is the largest share
     engines = {
         f"verify={checked}": Engine(plain_workers(), code=code, redundancy=1.0, verify=checked)

@@ -18,6 +18,7 @@ from gpucc.devices.base import Array, Buffer, Device, Floats, Lane, Scales
 from gpucc.devices.cpu_memory import Pool, free_memory
 
 _BYTES_PER_THREAD = 8 << 20  # less traffic than this does not repay starting a thread
+_GIL_HELD = 500  # numpy.matmul keeps the GIL for so few results, however long their sums; numpy.dot does not
 
 
 def core_count() -> int:
@@ -164,7 +165,16 @@ class CpuLane(Lane):
             shape = *a.array.shape[:2], b.array.shape[2]
             out = Buffer(self.device.pool.empty(shape, a.array.dtype), self.device)
         began = time.perf_counter()
-        np.matmul(a.array, b.array, out=out.array)
+        left, right = a.array, b.array
+        if (
+            out.array.size <= _GIL_HELD < left.shape[2]
+            and len(left) == 1
+            and left.flags.forc
+            and right.flags.forc
+        ):
+            out.array[0] = np.dot(left[0], right[0])
+        else:
+            np.matmul(left, right, out=out.array)
         seconds = time.perf_counter() - began
         return out, lambda: seconds
 

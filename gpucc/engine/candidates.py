@@ -13,9 +13,10 @@ _TASKS_PER_WORKER = (0.5, 0.75, 0.875, 1, 1.5, 2, 3, 4, 4.5, 6, 8, 12)
 _MOST_TASKS = MAX_THRESHOLD // 2
 
 
-def grids(shape: Shape, workers: int) -> list[Grid]:
-    """Tilings of C, from a single tile to a dozen for each worker."""
-    counts = {1, *(min(_MOST_TASKS, max(1, round(share * workers))) for share in _TASKS_PER_WORKER)}
+def grids(shape: Shape, workers: int, *, everyone: bool = False) -> list[Grid]:
+    """Tilings of C, from a single tile, or one for ``everyone``, to a dozen for each worker."""
+    shares = [share for share in (0, *_TASKS_PER_WORKER) if share >= everyone]
+    counts = {min(_MOST_TASKS, max(1, round(share * workers))) for share in shares}
     return list(dict.fromkeys(grid for count in sorted(counts) for grid in _near(shape, count)))
 
 

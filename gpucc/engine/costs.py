@@ -13,6 +13,7 @@ import numpy as np
 
 from gpucc.codes import Code, Scheme, Systematic, Uncoded
 from gpucc.devices import CPU, Device
+from gpucc.devices.cpu import core_count
 from gpucc.engine.operand import batch_length
 from gpucc.engine.plan import Shape, TaskCost, task_cost, task_count, whole_cost
 from gpucc.scheduling import WorkerView
@@ -37,12 +38,15 @@ _bandwidths: dict[Device, float] = {}
 class Conditions:
     """The pool and the master as a plan finds them."""
 
-    def __init__(self, pool: Views, home: Device, whole: TaskCost, reinforce: bool) -> None:
+    def __init__(self, pool: Views, home: Device, whole: TaskCost, reinforce: bool, threads: int) -> None:
+        """``threads`` is how many of the workers run on this machine's cores."""
         self._home = home
         self.workers = max(1, sum(view.state == "live" for view in pool))
         assumed = _CPU_RATE if home is CPU else _GPU_RATE
         self.rate = statistics.fmean([view.rate for view in pool if view.rate] or [assumed])
         self.bandwidth = _bandwidth(home, sum(whole[1:]))
+        # Workers that outnumber the cores wait for each other's reads, which no one task's time foretells.
+        self._crowding = max(0.0, 1 / core_count() - 1 / threads) * threads / self.workers if threads else 0.0
         # With nothing late or uneven, spare tasks would only take cycles from the others.
         self.steady = reinforce and all(v.straggle_rate < 0.002 and v.variability < 0.04 for v in pool)
         self._hedging = reinforce and any(view.straggle_rate > 0.01 for view in pool)
@@ -60,6 +64,7 @@ class Conditions:
         parities = 0 if isinstance(code, Uncoded) else max(tasks - code.threshold, int(self._hedging))
         coded = parities if scheme.systematic else tasks
         encode, decode = _coding_traffic(scheme, shape, dtype, coded, self._home)
+        encode += self._crowding * tasks * sum(cost[1:])
         return Candidate(
             label=(code, redundancy),
             needed=code.threshold,

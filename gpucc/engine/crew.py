@@ -42,7 +42,7 @@ class Crew:
         self.devices = list(dict.fromkeys(e.device for e in self._executors if e.device is not None))
         self.local = bool(self._executors) and all(e.device is not None for e in self._executors)
         self.plain = self.local and all(executor.plain for executor in self._executors)
-        self._cpu_workers = sum(executor.device is CPU for executor in self._executors)
+        self.cpu_workers = sum(executor.device is CPU for executor in self._executors)
         self._pid = os.getpid()
         self._lock = threading.Lock()
         self._control: Control | None = None
@@ -68,7 +68,7 @@ class Crew:
             raise GpuccError("the engine is closed; make a new one")
         with self._lock:
             if self._control is None:
-                self._control = Control(self._scheduler, self._cpu_workers)
+                self._control = Control(self._scheduler, self.cpu_workers)
                 _running.add(self)
                 for executor in self._executors:
                     self._control.join(executor)
@@ -119,7 +119,7 @@ class Crew:
         )
 
     def blas_share(self) -> AbstractContextManager[None]:
-        return share_threads(self, self._cpu_workers) if self._cpu_workers > 1 else nullcontext()
+        return share_threads(self, self.cpu_workers) if self.cpu_workers > 1 else nullcontext()
 
     def hurry(self, patience: float) -> None:
         if os.getpid() == self._pid:

@@ -29,7 +29,8 @@ Option = tuple[Code, float]  # a code and a redundancy
 _PLANS_KEPT = 256
 _PLANNING_SHARE = 0.02  # of the time between two looks at a plan
 _WORTH_SWITCHING = 1.02  # a smaller predicted gain is within the model's error
-_OVERLAP = 2  # jobs of a stream that are planned together. Counting on more would invite one huge task each
+_FINER = 0.03  # twice the tasks must be predicted 2% faster: they cost traffic and cache that nobody times
+_SUBMITTED, _MAPPED = 2, 6  # jobs that are planned as running together
 
 
 class Request(NamedTuple):
@@ -41,6 +42,10 @@ class Request(NamedTuple):
     streamed: bool = False  # other jobs may overlap it
     open_loop: bool = False  # it arrived without waiting on them, so the arrival rate applies
     provable: bool = False  # it must meet the worst-case bound of a systematic code
+
+    @property
+    def overlap(self) -> int:
+        return 1 if not self.streamed else _SUBMITTED if self.open_loop else _MAPPED
 
 
 class Choice(NamedTuple):
@@ -113,7 +118,7 @@ class Planner:
         settings, home = self._settings, self._crew.home(request.source)
         (pool,), arrival_rate = self._observe([None], request)
         conditions = costs.Conditions(
-            pool, home, whole_cost(request.shape, request.dtype), settings.reinforce
+            pool, home, whole_cost(request.shape, request.dtype), settings.reinforce, self._crew.cpu_workers
         )
         pieces = _fitting(self._options(request, conditions), room)
         if all(view.state == "lost" for view in pool):
@@ -133,7 +138,7 @@ class Planner:
                 costs.doubted(views),
                 settings.policy,
                 arrival_rate,
-                concurrent=_OVERLAP if request.streamed else 1,
+                concurrent=request.overlap,
                 reinforce=settings.reinforce,
                 margin=self._crew.control().scheduler.tuning.margin,
                 task_overhead=max(costs.TASK_OVERHEAD, statistics.median(view.overhead for view in views)),
@@ -143,12 +148,13 @@ class Planner:
                 selected = ranked.workers if len(ranked.workers) < conditions.workers else None
                 delay = ranked.delay.total * piece_count(request.shape, pieces[code, redundancy])
                 choices.append(Choice(code, redundancy, selected, delay, ranked.problem))
-        return sorted(choices, key=lambda choice: (choice.problem is not None, choice.delay))
+        return sorted(choices, key=lambda choice: (choice.problem is not None, _score(choice)))
 
     def _options(self, request: Request, conditions: costs.Conditions) -> Iterator[Option]:
         settings, workers, (shape, dtype, *_) = self._settings, conditions.workers, request
         codes = [settings.code] if settings.code else []
-        for grid in [] if codes else candidates.grids(shape, workers):
+        # A stream may turn out short, so it must not count on other jobs to occupy the workers.
+        for grid in [] if codes else candidates.grids(shape, workers, everyone=request.overlap == _MAPPED):
             codes.append(Systematic(grid) if conditions.parity_pays(grid, shape, dtype) else Uncoded(grid))
         if not settings.code and not request.provable:
             cuts = candidates.inner_cuts(shape, workers)
@@ -198,6 +204,10 @@ def _alike(rate: float | None, other: float | None) -> bool:
     return 0.8 < rate / other < 1.25 if rate and other else rate == other
 
 
+def _score(choice: Choice) -> float:
+    return (choice.delay or 0.0) * choice.code.threshold**_FINER
+
+
 def _close(choice: Choice, best: Choice) -> bool:
-    slower = (choice.delay or 0.0) > _WORTH_SWITCHING * (best.delay or 0.0)
+    slower = _score(choice) > _WORTH_SWITCHING * _score(best)
     return not slower and (choice.problem is None) == (best.problem is None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from queue import SimpleQueue
@@ -98,6 +99,7 @@ class Task:
         "_claim",
         "began",
         "expected",
+        "handed",
         "job",
         "number",
         "out",
@@ -115,6 +117,7 @@ class Task:
         self.point = point
         self.reinforcing = reinforcing
         self.out: Buffer | None = None
+        self.handed = time.perf_counter()
         self.began: float | None = None
         self.expected: tuple[int, ...] = ()  # the result's shape
         self._claim = threading.Lock()
@@ -122,15 +125,15 @@ class Task:
     def claim(self) -> bool:
         return self._claim.acquire(blocking=False)
 
-    def prepare(self, executor: Executor, began: float) -> Work:
-        self.began = began
+    def prepare(self) -> Work:
+        self.began = time.perf_counter()
         product, out = self.product, self.out
         if product is None:
             raise RuntimeError("the task was written off")
         batch, m, k, n = product.layout.tiles.get(self.point, product.layout.coded)
         self.expected = batch, m, n
         flops = (8.0 if product.dtype.kind == "c" else 2.0) * batch * m * k * n
-        return Work(product.left.shard(self.point), product.right.shard(self.point), out, flops, began)
+        return Work(product.left.shard(self.point), product.right.shard(self.point), out, flops, self.handed)
 
     def collect(self, outcome: Outcome) -> Outcome:
         """Copies between devices thus overlap the other products, and do not queue up behind the last."""

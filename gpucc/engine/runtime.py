@@ -115,6 +115,9 @@ class Runtime:
         while True:
             home = self._crew.home(source)
             try:
+                if self._settings.code is None:
+                    with ticket.off_the_clock():
+                        home.prepare(b.dtype)  # now, or a change of plan would stall a stream for it
                 room = Room(self._crew, self._budget, shape, b.dtype, source, resident=code is not None)
                 choice = Choice(code, 1.0) if code else self._planner.choose(request, room)
                 with self._crew.blas_share():

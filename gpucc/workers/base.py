@@ -33,7 +33,7 @@ class Work(NamedTuple):
     b: Shard
     out: Buffer | None  # where the product belongs; only ever on the executor's own device
     flops: float
-    began: float  # when the worker took the task, by time.perf_counter
+    handed: float  # when the task joined the worker's queue, by time.perf_counter
 
 
 class Outcome(NamedTuple):

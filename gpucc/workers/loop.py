@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-import time
 from collections import deque
 from collections.abc import Callable
 from queue import SimpleQueue
@@ -19,7 +18,7 @@ class Assignment(Protocol):
     def claim(self) -> bool:
         """True for the first caller alone: the worker that starts the task, or the engine that purges it."""
 
-    def prepare(self, executor: Executor, began: float) -> Work:
+    def prepare(self) -> Work:
         """Encode the task's operands, unless that is done."""
 
     def collect(self, outcome: Outcome) -> Outcome:
@@ -77,7 +76,7 @@ class WorkerLoop(Generic[T]):
         if task is None or not task.claim():
             return
         try:
-            work = task.prepare(self._executor, time.perf_counter())
+            work = task.prepare()
         except Exception as error:
             self._listener.dropped(task, error)
             return

@@ -18,6 +18,9 @@ from gpucc.workers.local import LocalExecutor, Worker
 class SimulatedWorker(Worker):
     """Really computes each task, then holds it until ``flops / gflops`` has passed since it began.
 
+    A task begins once it is handed over and the one before it is due. So the worker keeps to its timetable
+    even if a busy host wakes its thread late, and is never ahead of it.
+
     ``jitter`` is the relative standard deviation of that time, which is then log-normal with the same mean.
     After ``hang_after``, ``fail_after`` or ``corrupt_after`` tasks, the worker hangs for good, raises, or
     returns wrong numbers. The scheduler sees none of these settings: it learns from timings.
@@ -61,7 +64,8 @@ class SimulatedExecutor(LocalExecutor):
 
     def __init__(self, spec: SimulatedWorker) -> None:
         super().__init__(get_device(spec.device))
-        self.depth = 1  # a task's time starts when the one before it is handed in
+        self.depth = 1
+        self._due = -math.inf  # of the latest task
         self._spec = spec
         self._rng = np.random.default_rng(spec.seed)
         self._started = 0
@@ -78,9 +82,10 @@ class SimulatedExecutor(LocalExecutor):
         if self._reached(self._spec.corrupt_after):
             self._corrupt(outcome)
         seconds = self._duration(work.flops, outcome.seconds)
+        due = self._due = max(self._due, work.handed) + seconds
 
         def hold() -> Outcome:
-            if (left := work.began + seconds - time.perf_counter()) > 0:
+            if (left := due - time.perf_counter()) > 0:
                 self._closed.wait(min(left, threading.TIMEOUT_MAX))
             return Outcome(outcome.product, max(seconds, outcome.seconds))
 

@@ -97,3 +97,12 @@ def test_pooled_memory_is_reused_only_once_its_last_view_is_gone():
     assert not np.shares_memory(view, other)
     del view
     assert pool.empty(shape, dtype).ctypes.data == address
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("dtype", "fD")
+def test_a_few_long_sums_land_in_their_window(layout, dtype, rng):
+    a, b = (LAYOUTS[layout](rng.integers(-9, 9, shape).astype(dtype)) for shape in [(1, 3, 600), (1, 600, 2)])
+    c = np.zeros((1, 3, 4), dtype)
+    CPU.lane().multiply(CPU.adopt(a), CPU.adopt(b), CPU.adopt(c).view(slice(None), slice(1, 3)))
+    assert (c == np.pad(np.einsum("bik,bkj->bij", a, b), [(0, 0), (0, 0), (1, 1)])).all()

@@ -34,7 +34,9 @@ def test_a_plan_computes_nothing_and_prints_its_runners_up(device):
         assert engine.stats().tasks_done == 0
     assert sum(plan.split) == plan.tasks >= plan.code.threshold
     assert len(plan.runners_up) == 3
-    assert all(plan.delay <= other.delay for other in plan.runners_up)
+    for other in plan.runners_up:  # one that is faster has more tasks, and gains under 2.2% for each doubling
+        doublings = max(0, np.log2(other.code.threshold / plan.code.threshold))
+        assert plan.delay <= other.delay * 1.022**doublings
     assert all(text in str(plan) for text in [str(plan.code), str(plan.runners_up[0].code), "assumed"])
 
 
