@@ -14,15 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 import gpucc
+from gpucc.devices.cpu import core_count
 from gpucc.scheduling import Candidate, Scheduler
 from gpucc.simulation import Arrivals, Cluster, Machine, Settings, replication, simulate
 from gpucc.simulation.driver import Driver
+from gpucc.simulation.runner import Runner
 from gpucc.simulation.scenarios import SCENARIOS
 from gpucc.simulation.stream import Stream
 from gpucc.simulation.summary import run_once
 
-RUNS = 40
+RUNS, PAPER_RUNS = 40, 120
 ROUNDS = 5
+RUNNER = Runner(core_count())
 
 
 class Line(NamedTuple):
@@ -34,7 +37,7 @@ class Line(NamedTuple):
 def paper() -> Iterator[Line]:
     """The optimal split without purging is within 15% of the published delay; uniform is unstable"""
     for redundancy in replication.REDUNDANCIES:
-        ours = replication.delay_point(Settings("optimal", redundancy, False, False), RUNS, seed=0)
+        ours = replication.delay_point(Settings("optimal", redundancy, False, False), PAPER_RUNS, 0, RUNNER)
         theirs, (low, high) = replication.published_delay(ours).mean_delay, ours.mean_delay_ci
         excess = ours.mean_delay / theirs - 1
         figure = f"{ours.mean_delay:.0f} ({low:.0f} to {high:.0f}) against {theirs:.0f}: {excess:+.1%}"
@@ -50,7 +53,9 @@ def adaptive() -> Iterator[Line]:
     for redundancy in sorted([*replication.REDUNDANCIES, 1.25]):
         bounds = {"ideal": 1.03} | ({"optimal": 0.70} if redundancy <= 1.25 else {})
         delay = {
-            policy: replication.delay_point(Settings(policy, redundancy, True, False), RUNS, 0).mean_delay
+            policy: replication.delay_point(
+                Settings(policy, redundancy, True, False), RUNS, 0, RUNNER
+            ).mean_delay
             for policy in ("adaptive", *bounds)
         }
         for peer, bound in bounds.items():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,10 +13,12 @@ import typer
 
 from gpucc.cli.options import print_json
 from gpucc.cli.progress import progress_bar
+from gpucc.devices.cpu import core_count
 from gpucc.errors import SettingError
 
 if TYPE_CHECKING:
     from gpucc.simulation.cluster import Scenario, Settings
+    from gpucc.simulation.runner import Runner
     from gpucc.simulation.summary import Interval, Summary
 
 _DEFAULT = "off in the scenario paper, else on"
@@ -61,13 +65,21 @@ def simulate(
         scenario != "paper" if reinforce is None else reinforce,
     )
     world = _scenario(scenario)
-    with progress_bar("simulating", runs) as bar:
-        summary = simulation.simulate(world, settings, runs=runs, seed=seed, progress=bar.advance)
+    with _runner(runs) as runner:
+        summary = simulation.simulate(world, settings, runs=runs, seed=seed, runner=runner)
     if as_json:
         asked = {"scenario": scenario, **asdict(settings), "seed": seed}
         print_json({**asked, **asdict(summary), "unstable": summary.unstable})
     else:
         typer.echo(_report(scenario, settings, summary))
+
+
+@contextmanager
+def _runner(runs: int) -> Iterator[Runner]:
+    from gpucc.simulation.runner import Runner
+
+    with progress_bar("simulating", runs) as bar, closing(Runner(core_count(), bar.advance)) as runner:
+        yield runner
 
 
 def _scenario(name: str) -> Scenario:
@@ -128,8 +140,8 @@ def _redraw(folder: Path, runs: int, seed: int, as_json: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     # The quick figure comes first, so that a folder that cannot be written is found before the long runs.
     paths = [figures.draw_code_choice(replication.code_choices(seed), folder)]
-    with progress_bar("simulating", runs * len(replication.CURVES) * len(replication.REDUNDANCIES)) as bar:
-        points = replication.delay_curves(runs, seed, bar.advance)
+    with _runner(runs * len(replication.CURVES) * len(replication.REDUNDANCIES)) as runner:
+        points = replication.delay_curves(runs, seed, runner)
     paths += figures.draw_delays(points, folder)
 
     pairs = [(point, replication.published_delay(point)) for point in points]

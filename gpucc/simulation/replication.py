@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import math
 from collections import Counter
-from collections.abc import Callable
 from importlib.resources import files
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from gpucc.scheduling import Candidate, WorkerView
 from gpucc.scheduling.model import bottlenecks, polydot_costs, service
 from gpucc.scheduling.planner import paper_option
 from gpucc.simulation.cluster import Settings
+from gpucc.simulation.runner import Runner
 from gpucc.simulation.scenarios import PAPER_RATE, paper
 from gpucc.simulation.summary import Interval, simulate
 
@@ -62,18 +62,16 @@ def published_choices() -> list[Choice]:
     return [{name: float(value) for name, value in row.items()} for row in _published("code-choice.csv")]
 
 
-def delay_point(
-    settings: Settings, runs: int, seed: int, progress: Callable[[], object] = lambda: None
-) -> Point:
-    summary = simulate(paper, settings, runs=runs, seed=seed, progress=progress)
+def delay_point(settings: Settings, runs: int, seed: int, runner: Runner | None = None) -> Point:
+    summary = simulate(paper, settings, runs=runs, seed=seed, runner=runner)
     where = settings.policy, settings.purge, settings.redundancy
     return Point(*where, summary.mean_delay, summary.load, summary.mean_delay_ci)
 
 
-def delay_curves(runs: int, seed: int, progress: Callable[[], object] = lambda: None) -> list[Point]:
-    """The paper's six curves, and the adaptive policy's. ``progress`` is called after each run."""
+def delay_curves(runs: int, seed: int, runner: Runner | None = None) -> list[Point]:
+    """The paper's six curves, and the adaptive policy's."""
     return [
-        delay_point(Settings(policy, redundancy, purge, reinforce=False), runs, seed, progress)
+        delay_point(Settings(policy, redundancy, purge, reinforce=False), runs, seed, runner)
         for policy, purge in CURVES
         for redundancy in REDUNDANCIES
     ]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from gpucc.errors import SettingError, WorkersLostError
 from gpucc.simulation.cluster import Scenario, Settings
 from gpucc.simulation.driver import Driver
 from gpucc.simulation.ideal import run_ideal
+from gpucc.simulation.runner import Runner
 from gpucc.simulation.stream import Outcome, Stream
 
 Interval = tuple[float, float] | None
@@ -64,18 +66,14 @@ def simulate(
     *,
     runs: int = 1,
     seed: int = 0,
-    progress: Callable[[], object] = lambda: None,
+    runner: Runner | None = None,
 ) -> Summary:
-    """Run a scenario, such as a ``Cluster``, ``runs`` times. ``progress`` is called after each."""
+    """Run a scenario, such as a ``Cluster``, ``runs`` times."""
     if runs < 1:
         raise SettingError(f"runs must be at least 1, not {runs}")
     if seed < 0:
         raise SettingError(f"seed must not be negative, but is {seed}")
-    outcomes = []
-    for run in range(runs):
-        outcomes.append(run_once(scenario, settings, seed, run))
-        progress()
-    return summarise(outcomes)
+    return summarise((runner or Runner()).map(partial(run_once, scenario, settings, seed), runs))
 
 
 def summarise(outcomes: Sequence[Outcome]) -> Summary:
