@@ -20,6 +20,8 @@ class Stragglers:
         worker.done += 1
         # A slowdown is not straggling, so the second late task in a row does not count.
         late = waited > worker.limit and pace.samples > 1 and not pace.outliers
+        if not (late or self._rate):
+            return  # nobody has ever straggled
         self._rate += (late - self._rate) / _MEMORY
         weight = 1 / _MEMORY if worker.done > _MEMORY else 1 / worker.done
         worker.straggle_rate += weight * (late - worker.straggle_rate)

@@ -30,7 +30,8 @@ class Watch:
         worker.due = now + (pace.step if task.prefetched else pace.mean + pace.lag) * scale
         # Exponential times, whose spread is 0.6, have no memory.
         worker.residual = pace.mean * scale * (pace.spread / 0.6 if pace.spread < 0.6 else 1.0)
-        self.arm(worker)
+        if self._grace < math.inf:
+            self.arm(worker)
 
     def arm(self, worker: Worker) -> None:
         task = worker.handed[0]
