@@ -16,7 +16,7 @@ from typing import Any
 
 from gpucc.benchmark import Row
 from gpucc.benchmark.contest import RIVAL
-from gpucc.benchmark.machine import BUSY, machine_line
+from gpucc.benchmark.machine import BUSY, STOLEN, machine_line
 from gpucc.benchmark.tables import markdown_table
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -29,10 +29,11 @@ def section(scenario: dict[str, Any], machine: dict[str, Any]) -> str:
     if duels := [row for row in rows if row.peer_name.startswith(RIVAL)]:
         lost = [_loss(row) for row in duels if row.ratio and round(row.ratio, 2) > 1]
         parts.append(f"The uncoded rival wins {'; '.join(lost) or 'no row here'}.")
-    load = scenario["other_load"]
+    load, stolen = scenario["other_load"], scenario.get("stolen", 0)
     parts.append(
         f"<sub>`gpucc bench {scenario['name']}`, {scenario['seconds']:.0f} s. {machine_line(machine)}."
         + f" Other processes kept {load} cores busy." * (load >= BUSY)
+        + f" The hypervisor withheld {stolen:.0%} of the cores' time." * (stolen >= STOLEN)
         + "</sub>"
     )
     return "\n\n".join(parts)

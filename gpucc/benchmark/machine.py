@@ -16,6 +16,7 @@ from gpucc._version import __version__
 from gpucc.devices import get_device, gpu_count
 
 BUSY = 0.5  # cores that other processes may take before the figures carry a warning
+STOLEN = 0.03  # likewise, the share of the cores' time that a hypervisor may withhold
 
 
 def describe_machine() -> dict[str, Any]:
@@ -47,6 +48,11 @@ def other_load(seconds: float = 0.1) -> float:
     own = time.process_time()
     busy = psutil.cpu_percent(seconds) / 100 * psutil.cpu_count()
     return round(max(busy - (time.process_time() - own) / seconds, 0.0), 1)
+
+
+def stolen_seconds() -> float:
+    """How long a hypervisor has so far kept the average core waiting. Linux alone tells."""
+    return getattr(psutil.cpu_times(), "steal", 0.0) / psutil.cpu_count()
 
 
 def _cpu_name() -> str:

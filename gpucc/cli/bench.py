@@ -81,11 +81,12 @@ def bench(
 def _run(name: str, settings: Settings) -> tuple[dict[str, Any], list[Row]]:
     """A scenario's JSON and its rows. A failure keeps the rows before it, and spares the other scenarios."""
     from gpucc.benchmark import catalogue
-    from gpucc.benchmark.machine import other_load
+    from gpucc.benchmark.machine import other_load, stolen_seconds
     from gpucc.benchmark.pools import faults_expected
 
     rows: list[Row] = []
     load, start, failure = other_load(), time.perf_counter(), None
+    stolen = stolen_seconds()
     try:
         with faults_expected():
             rows.extend(catalogue.SCENARIOS[name](settings))
@@ -96,6 +97,7 @@ def _run(name: str, settings: Settings) -> tuple[dict[str, Any], list[Row]]:
         "title": catalogue.title(name),
         "seconds": time.perf_counter() - start,
         "other_load": min(load, other_load()),
+        "stolen": round((stolen_seconds() - stolen) / (time.perf_counter() - start), 2),
         "failure": failure,
         "rows": [row.to_json() for row in rows],
     }, rows
@@ -136,7 +138,7 @@ def _check_outputs(files: list[Path], plots: Path | None) -> None:
 
 
 def _summary(rows: dict[str, list[Row]], runs: list[dict[str, Any]], quick: bool) -> str:
-    from gpucc.benchmark.machine import BUSY
+    from gpucc.benchmark.machine import BUSY, STOLEN
 
     lines = ["ratio: gpucc / peer. spread: interquartile range of rounds. error: relative."]
     if quick:
@@ -145,6 +147,8 @@ def _summary(rows: dict[str, list[Row]], runs: list[dict[str, Any]], quick: bool
         lines.append(f"{sum(verdicts)} of {len(verdicts)} targets met.")
     if (load := max(run["other_load"] for run in runs)) >= BUSY:
         lines.append(f"Other processes kept up to {load:.1f} cores busy, which distorts these figures.")
+    if (stolen := max(run["stolen"] for run in runs)) >= STOLEN:
+        lines.append(f"The hypervisor withheld up to {stolen:.0%} of the cores' time, which distorts them.")
     return "\n".join(lines)
 
 

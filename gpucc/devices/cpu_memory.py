@@ -30,11 +30,13 @@ def free_memory() -> int:
 class Pool:
     """Arrays whose memory comes back when the last view of them is collected.
 
-    A miss first frees as many idle bytes as it takes, so the pool never outgrows its peak use. It takes no
-    lock: memory comes back from finalizers, which may run in any thread at any time.
+    A miss first frees as many idle bytes as it takes, so the pool outgrows its peak use by ``slack`` at
+    most. Without that, a stream's several sizes would keep evicting each other. It takes no lock: memory
+    comes back from finalizers, which may run in any thread at any time.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, slack: int = 32 << 20) -> None:
+        self._slack = slack
         self._idle: dict[int, deque[NDArray[np.uint8]]] = {}
 
     def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -46,7 +48,7 @@ class Pool:
         try:
             block = idle.pop()
         except IndexError:
-            self._evict(nbytes)
+            self._evict(min(nbytes, self.idle_bytes() - self._slack))
             block = np.empty(nbytes + 64, np.uint8)
         # Through a memoryview, so that views name this array as their base, and not the block.
         array = np.frombuffer(block.data, dtype, count, offset=-block.ctypes.data % 64)

@@ -12,7 +12,7 @@ from gpucc.engine.layout import block
 from gpucc.engine.scaling import Lines, equilibrate
 from gpucc.workers.base import Shard
 
-_SMALL_BATCH_BYTES = 4 << 20
+_SMALL_BATCH_BYTES = 16 << 20
 _LONGEST_BATCH = 64
 _ALL = slice(None)
 

@@ -9,6 +9,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from numpy import matmul as numpy_matmul
+from numpy import ndarray
+
 from gpucc.frontend.engine import Engine
 from gpucc.frontend.operands import Held
 
@@ -29,6 +32,11 @@ def matmul(a: Any, b: Any, /, out: Any = None, *, engine: Engine | None = None, 
     """
     if engine is not None:
         _checked(engine)
+    elif type(a) is ndarray is type(b):
+        engine = _chosen.get() or _default or _make_default()
+        # The commonest call of all is spared even the calls that would decide this.
+        if engine._passes_floats and out is None and not options and a.dtype.kind == "f" and a.itemsize > 2:
+            return numpy_matmul(a, b)
     elif isinstance(a, Held):
         engine = a._engine
     elif isinstance(b, Held):

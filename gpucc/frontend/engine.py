@@ -84,6 +84,7 @@ class Engine:
             timeout=timeout,
             tuning=tuning,
         )
+        self._passes_floats: bool = self._runtime.always_direct  # to NumPy, whatever their size
         self._max_pending: int = max_pending
         self._dispatcher: Dispatcher = Dispatcher(self._runtime, max_pending)
         # Pending jobs and resident matrices refer to the engine, so this waits for them. The collector may
@@ -219,6 +220,7 @@ class Engine:
         self._close(cancel=kind is not None)
 
     def _close(self, *, cancel: bool) -> None:
+        self._passes_floats = False
         self._finalizer.detach()
         self._dispatcher.close(cancel=cancel)
 

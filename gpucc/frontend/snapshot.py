@@ -25,7 +25,7 @@ class Snapshot:
             return
         with call.device.activate():
             for name, x in operands.items():
-                setattr(call, name, x.copy(order="K"))
+                setattr(call, name, _pooled_copy(x) if call.device is CPU else x.copy(order="K"))
 
     def check(self) -> None:
         for name, x, sample in self._watched:
@@ -35,6 +35,15 @@ class Snapshot:
                     f"more than {COPY_BYTES >> 20} MiB together are not copied: wait for the job before "
                     "reusing them, or submit a copy"
                 )
+
+
+def _pooled_copy(x: np.ndarray) -> np.ndarray:
+    """Fresh memory would cost more in page faults than the copy does."""
+    if not x.flags.c_contiguous:
+        return _pooled_copy(x.T).T if x.flags.f_contiguous else x.copy(order="K")
+    copy = CPU.pool.empty(x.shape, x.dtype)
+    copy[...] = x
+    return copy
 
 
 def _sample(x: np.ndarray) -> bytes:

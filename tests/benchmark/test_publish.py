@@ -37,7 +37,7 @@ def test_only_the_measured_section_changes_and_publishing_twice_changes_no_more(
 def test_the_page_says_where_the_rival_won_and_that_the_machine_was_busy(page):
     duels = [("won", 0.5), ("close", 1.02), ("lost", 1.5)]
     rows = [Row(case, ours, "s", 1.0, "rival: Uncoded(t=4)", 0.05) for case, ours in duels]
-    publish(run_of(*rows, other_load=1.5), page.parent)
+    publish(run_of(*rows, other_load=1.5, stolen=0.3), page.parent)
     text = page.read_text(encoding="utf-8")
     assert 'The uncoded rival wins "close" (within the spread); "lost".' in text
     assert "kept 1.5 cores busy" in text

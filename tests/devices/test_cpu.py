@@ -106,3 +106,13 @@ def test_a_few_long_sums_land_in_their_window(layout, dtype, rng):
     c = np.zeros((1, 3, 4), dtype)
     CPU.lane().multiply(CPU.adopt(a), CPU.adopt(b), CPU.adopt(c).view(slice(None), slice(1, 3)))
     assert (c == np.pad(np.einsum("bik,bkj->bij", a, b), [(0, 0), (0, 0), (1, 1)])).all()
+
+
+def test_idle_memory_of_other_sizes_is_kept_up_to_the_slack():
+    pool, byte = Pool(slack=3 << 20), np.dtype(np.uint8)
+    for mib in 1, 2, 1, 2:
+        pool.empty((mib << 20,), byte)
+    assert pool.idle_bytes() == 3 << 20
+    for mib in range(3, 9):
+        pool.empty((mib << 20,), byte)
+    assert pool.idle_bytes() <= (8 + 3) << 20
