@@ -62,3 +62,8 @@ def device(request):
 @pytest.fixture(params=["standin", HARDWARE])
 def gpu(request):
     return _device_name(request)
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Archives hold the time at which they were made, and every xdist worker must collect the same names."""
+    return argname if isinstance(val, bytes) else None

@@ -41,6 +41,7 @@ def test_the_page_says_where_the_rival_won_and_that_the_machine_was_busy(page):
     text = page.read_text(encoding="utf-8")
     assert 'The uncoded rival wins "close" (within the spread); "lost".' in text
     assert "kept 1.5 cores busy" in text
+    assert "withheld 30%" in text
 
 
 @pytest.mark.parametrize(
