@@ -131,7 +131,7 @@ class Control:
             self._news.append(call)
             self._drive()
             self._wakes_at = self.scheduler.deadline
-        self._tell(self._ring if left < -0.1 else None)
+        self._tell(self._ring if left < -0.1 and not self._stopped else None)
 
     def _tell(self, action: Callable[..., None] | None, *arguments: Any) -> None:
         """For the engine's own threads. It never waits: the holder of the turn looks again on leaving."""

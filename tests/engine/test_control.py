@@ -1,0 +1,53 @@
+"""The control loop, whose turn passes between threads."""
+
+import logging
+import threading
+import time
+
+import numpy as np
+
+from gpucc import Engine, SimulatedWorker, Uncoded
+from gpucc.engine.control import Control
+from gpucc.scheduling import Scheduler
+
+
+def test_the_thread_ends_even_if_it_is_stopped_long_after_an_alarm():
+    control, release = Control(Scheduler(), 0), threading.Event()
+
+    def fall_behind():
+        release.wait()
+        control.scheduler.deadline = time.perf_counter() - 1
+
+    control.post(fall_behind)
+    control.stop(wait=0)
+    control.scheduler.handle = lambda event, now: []  # so that the deadline stays in the past
+    release.set()
+    control._thread.join(10)
+    assert not control._thread.is_alive()
+
+
+def test_a_log_handler_may_ask_the_engine_from_a_workers_thread():
+    answers = []
+
+    class Asking(logging.Handler):
+        def emit(self, record):
+            if "answers again" in record.getMessage():
+                answers.append(engine.stats())
+
+    class Stalling(SimulatedWorker):
+        pauses = iter([0, 0, 1.0])
+
+        def _pause(self, rng, seconds):
+            return next(self.pauses, 0)
+
+    log, handler = logging.getLogger("gpucc"), Asking()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with Engine([Stalling("cpu")], code=Uncoded(2), timeout=30) as engine:
+            assert (engine.matmul(np.eye(4), np.eye(4)) == np.eye(4)).all()
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    assert answers
