@@ -14,7 +14,7 @@ from gpucc.devices import Buffer
 from gpucc.engine.binding import Binder
 from gpucc.engine.layout import layout_of
 from gpucc.engine.operand import Operand
-from gpucc.engine.plan import Shape, task_cost
+from gpucc.engine.plan import Shape, task_cost, whole_cost
 from gpucc.engine.reports import TaskRecord
 from gpucc.errors import DeviceError
 from gpucc.workers.base import Executor, Outcome, Work
@@ -130,9 +130,9 @@ class Task:
         product, out = self.product, self.out
         if product is None:
             raise RuntimeError("the task was written off")
-        batch, m, k, n = product.layout.tiles.get(self.point, product.layout.coded)
-        self.expected = batch, m, n
-        flops = (8.0 if product.dtype.kind == "c" else 2.0) * batch * m * k * n
+        shape = product.layout.tiles.get(self.point, product.layout.coded)
+        self.expected = shape.batch, shape.m, shape.n
+        flops = whole_cost(shape, product.dtype).flops
         return Work(product.left.shard(self.point), product.right.shard(self.point), out, flops, self.handed)
 
     def collect(self, outcome: Outcome) -> Outcome:
