@@ -25,9 +25,13 @@ from gpucc.planning.shapes import windows
 _SMALLER_TRIES = 3
 
 
-def multiply(runtime: Runtime, problem: Problem, context: Context) -> Output | None:
+def multiply(
+    runtime: Runtime, problem: Problem, context: Context, *, memory_cap: int | None = None
+) -> Output | None:
     """C, ready to be delivered; or None if the plan is to leave the whole product to NumPy."""
     request, shortages = runtime.request(problem, context), 0
+    if memory_cap is not None:
+        request = request._replace(memory_cap=memory_cap)
     while True:
         plan, failed = None, runtime.pool.failed_devices()
         try:

@@ -21,6 +21,7 @@ from gpucc.frontend.folding import Folding
 from gpucc.frontend.job import Job
 from gpucc.frontend.operands import ResidentView, as_array, on_torch_stream, owner_of
 from gpucc.frontend.snapshot import Snapshot
+from gpucc.frontend.stored import StoredCall, goes_by_tiles, stored_call
 from gpucc.planning import Plan, Request
 from gpucc.planning.recursion import LEAST_COMPLEX
 from gpucc.planning.routes import Router
@@ -46,7 +47,9 @@ class Session:
         self._finalizer.atexit = False
 
     def matmul(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
-        plain = type(a) in _PLAIN and type(b) in _PLAIN and (out is None or type(out) in _PLAIN)
+        plain = type(a) is type(b) is np.ndarray and (out is None or type(out) is np.ndarray)
+        if not plain and type(a) in _PLAIN and type(b) in _PLAIN and (out is None or type(out) in _PLAIN):
+            plain = not goes_by_tiles(a, b, out, options, self.runtime.settings)
         if plain and self._unlimited and not self.dispatcher.closed and _ROUTING_OPTIONS.isdisjoint(options):
             native = "always"
             if not (self.passes_floats and a.dtype.char in "fdFD" and a.size < SMALL_ENTRIES):
@@ -88,8 +91,10 @@ class Session:
     def plan(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Plan:
         if (call := self._check(a, b, out, options)) is None:
             return Plan(note=f"NumPy itself multiplies this {type(a).__name__} by this {type(b).__name__}")
-        runtime, problem = self.runtime, call.problem()
         context = Context(None, streamed=True, open_loop=True)  # as a job's
+        if isinstance(call, StoredCall):
+            return call.plan(self.runtime, context)
+        runtime, problem = self.runtime, call.problem()
         plan = runtime.plan(runtime.request(problem, context), problem, context, explain=True)
         untimed = plan.delay is not None and not runtime.pool.stats().tasks_done
         return plan.public("no task has been timed yet, so the workers' speeds are assumed" * untimed)
@@ -107,18 +112,20 @@ class Session:
             return None if c is None else call.deliver(c)
 
         with suppress(GpuccError):
-            if call := self._check(a, b, out, options):
+            if isinstance(call := self._check(a, b, out, options), Call):
                 return self.dispatcher.run(partial(run, call))
         return None
 
-    def _check(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Call | None:
+    def _check(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Call | StoredCall | None:
         """The checked call, or None if it is NumPy's alone to answer."""
         self.dispatcher.check_open()
         if any(isinstance(x, ResidentView) and owner_of(x) is not self for x in (a, b)):
             raise SettingError("a resident matrix belongs to the engine that made it; multiply it with `@`")
         try:
             # While modules are torn down, no import works, and no lock of a daemon thread's will open.
-            return None if sys.is_finalizing() else Call(a, b, out, options)
+            if sys.is_finalizing():
+                return None
+            return stored_call(a, b, out, options, self.runtime.settings) or Call(a, b, out, options)
         except Foreign:
             return None
 

@@ -7,6 +7,8 @@ import numpy as np
 from gpucc.devices import CPU
 from gpucc.errors import GpuccError
 from gpucc.frontend.call import Call
+from gpucc.frontend.stored import StoredCall
+from gpucc.stores import Store
 
 COPY_BYTES = 32 << 20
 _SAMPLES = 512
@@ -15,10 +17,10 @@ _SAMPLES = 512
 class Snapshot:
     """Gives a call copies of its operands, or if they are large and on the host, watches a sample of each."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Call | StoredCall) -> None:
         names = [name for side, name in enumerate("ab") if side != call.resident_side]
         names = names[:1] if call.symmetric else names
-        operands = {name: getattr(call, name) for name in names}
+        operands = {name: x for name in names if not isinstance(x := getattr(call, name), Store)}
         self.nbytes = sum(x.nbytes for x in operands.values())
         self._watched: list[tuple[str, np.ndarray, bytes]] = []
         if call.device is CPU and self.nbytes > COPY_BYTES:
@@ -27,7 +29,7 @@ class Snapshot:
         with call.device.activate():
             for name, x in operands.items():
                 setattr(call, name, _pooled_copy(x) if call.device is CPU else x.copy(order="K"))
-            if call.symmetric:
+            if isinstance(call, Call) and call.symmetric:
                 call.b = call.a.swapaxes(-1, -2)
 
     def check(self) -> None:

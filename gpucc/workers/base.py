@@ -52,6 +52,28 @@ class Outcome(NamedTuple):
     link_seconds: float = 0.0
 
 
+class Errand(NamedTuple):
+    """A task whose operands the worker reads itself. The ``product`` of its outcome is its answer."""
+
+    function: Callable[[], Any]  # it can be pickled
+
+
+class Errands(ABC):
+    """The way to call a function in a worker's process. If that raises, the error is its answer."""
+
+    @abstractmethod
+    def start(self, errand: Errand) -> Callable[[], Outcome]:
+        """As ``Executor.start``. A worker runs one at a time."""
+
+    @abstractmethod
+    def send(self, function: Callable[[], Any]) -> Callable[[], Any]:
+        """Begin a brief call, from any thread. The function returned gives the answer, or None until then."""
+
+    @abstractmethod
+    def memory_limit(self) -> int | None:
+        """Bytes that the cluster allows a worker, if it limits them."""
+
+
 class Executor(ABC):
     """A worker's running half. One engine thread calls ``start`` and the waiters, in the tasks' order.
 
@@ -63,6 +85,7 @@ class Executor(ABC):
     device: Device | None  # None when the worker is another process
     depth: int = 1  # how many tasks may be started before the first is awaited
     plain: bool = False  # just a thread of this process, so no better placed than the caller
+    errands: Errands | None = None  # if it has them, ``start`` also takes an ``Errand``
 
     @abstractmethod
     def start(self, work: Work) -> Callable[[], Outcome]:

@@ -17,8 +17,9 @@ from distributed.comm import CommClosedError
 
 from gpucc.devices import CPU, Buffer
 from gpucc.errors import GpuccError, WorkersLostError
-from gpucc.workers.base import Executor, Outcome, Shard, Work
+from gpucc.workers.base import Errand, Executor, Outcome, Shard, Work
 from gpucc.workers.dask.arrays import Message, pack, unpack
+from gpucc.workers.dask.errands import DaskErrands
 from gpucc.workers.dask.link import Link, call_soon
 
 IDLE_SECONDS = 0.2  # how soon an idle worker is told of dropped shards, and its death is noticed
@@ -69,10 +70,13 @@ class DaskExecutor(Executor):
         self._receipts: asyncio.Queue[Receipt] = asyncio.Queue()
         self._replies: SimpleQueue[tuple[int, Message] | None] = SimpleQueue()
         self._end: str | None = None
+        self.errands: DaskErrands = DaskErrands(client, address, lambda: self._end)
 
-    def start(self, work: Work) -> Callable[[], Outcome]:
+    def start(self, work: Work | Errand) -> Callable[[], Outcome]:
         if self._end is not None:
             raise WorkersLostError(self._end)
+        if isinstance(work, Errand):
+            return self.errands.start(work)
         held: list[object] = []
         a, b = self._describe(work.a, held), self._describe(work.b, held)
         nbytes = sum(each["array"]["nbytes"] for each in (a, b) if "array" in each)

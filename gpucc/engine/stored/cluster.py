@@ -1,0 +1,252 @@
+"""The master's part when workers read the store themselves: hand out blocks, have them checked, commit them.
+
+Only this thread changes ``out``, and only while the call lasts. Nothing that a worker does can replace a block.
+"""
+
+from __future__ import annotations
+
+import math
+import secrets
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucc.codes import Uncoded
+from gpucc.engine.context import Context
+from gpucc.engine.members import Member, log
+from gpucc.engine.product import Progress
+from gpucc.engine.reports import Report
+from gpucc.engine.runtime import Runtime
+from gpucc.engine.stored import errands
+from gpucc.engine.stored.blocks import write_mirrored
+from gpucc.engine.stored.errands import Address, Made, Order, Reach
+from gpucc.engine.stored.job import ErrandJob, ErrandTask
+from gpucc.engine.stored.ledger import Ledger
+from gpucc.engine.stored.problem import StoredProblem, bounds, check_time
+from gpucc.errors import GpuccError
+from gpucc.planning import Shape
+from gpucc.scheduling.messages import JobArrived
+from gpucc.stores import StoreError, Window
+from gpucc.stores.drafts import Draft
+from gpucc.stores.store import sizes_of
+from gpucc.workers.base import Errand
+
+ANSWER_SECONDS = 10.0  # for the first worker to say whether it reaches the store
+_STRAGGLER_SECONDS = 0.5  # and how much longer for the others
+_SHARE_OF_A_WORKER = 0.4  # of its memory. Dask spills others' data from 0.6
+_TRIES = 2  # workers that may fail at a block before the master takes it
+_CHECK_VECTORS = 64  # a check takes about as long as a product with so many columns
+
+
+class Survey(NamedTuple):
+    """Which workers reach the store. One that has not answered is taken to, until it fails at a block."""
+
+    readers: int
+    write: bool
+    memory: int  # that each can spare
+    unable: frozenset[Member]
+
+
+def survey(runtime: Runtime, a: Address, b: Address, c: Address | None, context: Context) -> Survey | None:
+    """None unless all the workers take errands, and at least half of those that answer can read."""
+    coordinator = runtime.pool.control().coordinator
+    members = [coordinator.members[number] for number in coordinator.present]
+    ways = {member: executor.errands for member in members if (executor := member.executor)}
+    if not ways or not all(ways.values()):
+        return None
+    asked = {member: way.send(partial(errands.look, a, b, c)) for member, way in ways.items() if way}
+    answers: dict[Member, Any] = {}
+    deadline = time.monotonic() + ANSWER_SECONDS
+    while len(answers) < len(asked) and time.monotonic() < deadline:
+        check_time(context)
+        time.sleep(0.005)
+        for member in asked.keys() - answers.keys():
+            if (answer := asked[member]()) is not None:
+                answers[member] = answer
+                deadline = min(deadline, time.monotonic() + _STRAGGLER_SECONDS)
+    able = {member: answer for member, answer in answers.items() if isinstance(answer, Reach)}
+    if not able or 2 * len(able) < len(answers):
+        return None
+    unable, way = frozenset(answers.keys() - able.keys()), ways[next(iter(able))]
+    memory = min(way and way.memory_limit() or math.inf, *(reach.memory for reach in able.values()))
+    write = all(reach.writes for reach in able.values())
+    return Survey(len(asked) - len(unable), write, int(_SHARE_OF_A_WORKER * memory), unable)
+
+
+class _Candidate(NamedTuple):
+    """A block that a worker has made."""
+
+    block: Window
+    author: Member
+    made: Made
+    draft: Draft | None
+
+
+class BlockJobs:
+    """``take`` makes blocks through the master, for those that the workers cannot make or vouch for."""
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        problem: StoredProblem,
+        order: Order,
+        context: Context,
+        ledger: Ledger,
+        take: Callable[[Sequence[Window]], None],
+    ) -> None:
+        self._problem, self._order, self._context, self._ledger = problem, order, context, ledger
+        self._pool, self._verify, self._take = runtime.pool, runtime.settings.verify, take
+        self._control = runtime.pool.control()
+        self._mailbox: SimpleQueue[Any] = SimpleQueue()
+        self._open: dict[ErrandJob, Callable[[ErrandTask, Any], None]] = {}  # and who gets the answer
+        self._waiting: deque[Window] = deque()
+        self._unable: set[Member] = set()
+        self._failures: Counter[object] = Counter()
+
+    def make(self, blocks: Sequence[Window], found: Survey, folder: Path | None) -> None:
+        self._waiting.extend(blocks)
+        self._unable.update(found.unable)
+        try:
+            while self._waiting or self._open:
+                present = self._control.coordinator.present
+                # Blocks that return to the master wait in its memory, for which the plan has counted workers.
+                most = 3 * len(present) + 1 if folder else 2 * found.readers + 1
+                while self._waiting and len(self._open) < most:
+                    self._hand_out(self._waiting.popleft(), folder)
+                if self._open:
+                    self._receive()
+        finally:
+            for job in self._open:
+                self._control.post(self._control.coordinator.finish, job, None)
+            self._open.clear()
+
+    def _hand_out(self, block: Window, folder: Path | None) -> None:
+        def draft(attempt: int) -> Draft | None:
+            return Draft(folder, attempt) if folder else None
+
+        workers = self._others(self._unable)
+        if workers == () or self._failures[bounds(block)] >= _TRIES:
+            return self._take([block])
+        self._submit(
+            lambda attempt: Errand(partial(errands.make, self._order, block, draft(attempt))),
+            Shape(math.prod(sizes_of(block[:-2])), *sizes_of([block[-2], slice(0, self._problem.k), block[-1]])),
+            workers,
+            lambda task, answer: self._made(_Candidate(block, task.member, answer, draft(task.attempt))),
+        )
+
+    def _made(self, candidate: _Candidate) -> None:
+        block, author, made, draft = candidate
+        if isinstance(made, Exception):
+            log.warning("%s cannot make a block of %s, and gets no more: %s", author, self._problem.c, made)
+            self._unable.add(author)
+            self._failures[bounds(block)] += 1
+            self._waiting.appendleft(block)
+        elif not self._is_well_formed(candidate):
+            self._set_aside(candidate, "it answered for a block that it had not written")
+        elif not self._verify:
+            self._commit(candidate)
+        elif (workers := self._others({author, *self._unable})) == ():
+            self._checked(candidate, secrets.randbits(64), None, None)
+        else:
+            assert draft is not None
+            seed, (*stack, m, n) = secrets.randbits(64), sizes_of(block)
+            self._submit(
+                lambda _: Errand(partial(errands.check, self._order, block, draft, seed)),
+                Shape(math.prod(stack), m + n, self._problem.k, _CHECK_VECTORS),
+                workers,
+                partial(self._checked, candidate, seed),
+            )
+
+    def _checked(self, candidate: _Candidate, seed: int, task: ErrandTask | None, verdict: Any) -> None:
+        """Another worker's word acquits a block. Only the master's own look at it convicts its author."""
+        assert candidate.draft is not None
+        if task is None or task.member is candidate.author or task.member.gone or verdict not in ("right", "unsure"):
+            draft = self._problem._replace(c=candidate.draft.view(self._problem.c))
+            try:
+                verdict = errands.judge(draft, self._order.panels, candidate.block, seed, self._pause)
+            except StoreError:  # if it is an operand that cannot be read, the master will meet that again
+                verdict = "unsure"
+        if verdict == "right":
+            self._commit(candidate)
+        elif verdict == "wrong":
+            self._set_aside(candidate, "it wrote a wrong block")
+        else:
+            self._take([candidate.block])
+
+    def _commit(self, candidate: _Candidate) -> None:
+        (block, _, (entry, report, array), draft), problem = candidate, self._problem
+        if draft is not None:
+            draft.commit(problem.c, problem.regions(block))
+        else:
+            assert array is not None
+            array = np.require(array, problem.c.dtype, "W")
+            entry = entry._replace(c=write_mirrored(problem, problem.c, block, array))
+        self._ledger.add(entry)
+        self._ledger.advance(self._ledger.entries_in(block))
+        self._context.record(
+            Report(Uncoded(1), 1, error_estimate=report.error_estimate, verified=self._verify, notes=report.notes)
+        )
+
+    def _is_well_formed(self, candidate: _Candidate) -> bool:
+        (block, _, made, draft), problem = candidate, self._problem
+        if not isinstance(made, Made) or made.entry.block != block:
+            return False
+        if draft is not None:
+            return draft.is_complete(problem.c, problem.regions(block))
+        return made.block is not None and made.block.shape == sizes_of(block)
+
+    def _set_aside(self, candidate: _Candidate, reason: str) -> None:
+        number = candidate.author.number
+        self._control.ask(partial(self._control.coordinator.remove, candidate.author, "set aside", reason))
+        note = f"worker {number} returned wrong results and was set aside"
+        self._context.record(Report(set_aside=(number,), notes=(note,)))
+        self._waiting.appendleft(candidate.block)
+
+    def _others(self, excluded: Collection[Member]) -> tuple[int, ...] | None:
+        """The present workers but those; None for all, and so too if there is none and one may yet come."""
+        coordinator = self._control.coordinator
+        present = coordinator.present
+        others = tuple(n for n in present if coordinator.members[n] not in excluded) if excluded else present
+        return None if len(others) == len(present) else others
+
+    def _submit(
+        self,
+        errand: Callable[[int], Errand],
+        shape: Shape,
+        workers: tuple[int, ...] | None,
+        then: Callable[[ErrandTask, Any], None],
+    ) -> None:
+        job = ErrandJob(errand, shape, self._problem.dtype, self._mailbox)
+        self._open[job] = then
+        flops, a, b, c = job.cost
+        arrival = JobArrived(job.number, 1, 1, flops, a + b, c, self._context.order, workers, purge=True)
+        self._control.post(self._control.coordinator.submit, job, arrival)
+        if self._control.coordinator.stopped:
+            raise GpuccError(self._control.coordinator.stopped)
+
+    def _receive(self) -> None:
+        message = self._context.receive(self._mailbox)
+        if message is None:
+            return self._pause()
+        if not isinstance(message, Progress):
+            raise message
+        (result,) = message.results.values()
+        task = result.task
+        assert isinstance(task, ErrandTask)
+        self._control.post(self._control.coordinator.finish, task.job, {0})
+        if self._context.streamed:
+            self._context.trace += task.job.trace(message.results)
+        counts = tuple(message.finished[number] for number in range(self._pool.numbers))
+        self._context.record(
+            Report(tasks_per_worker=counts, tasks_issued=message.issued, tasks_reinforcing=message.reinforcing)
+        )
+        self._open.pop(task.job)(task, result.buffer)
+
+    def _pause(self) -> None:
+        check_time(self._context)
