@@ -146,6 +146,12 @@ class Lane(ABC):
         ``i·h`` and column ``l·w``, and is clipped to ``out``, possibly to nothing. ``scales`` span ``out``.
         """
 
+    def sum(self, terms: Sequence[Buffer]) -> Buffer:
+        """Add up row-major buffers of one shape, in their order, into a new one."""
+        out = self.empty(terms[0].array.shape, terms[0].array.dtype)
+        self.decode(terms, np.ones((1, len(terms))), [(0, 0)], Scales(), out)
+        return out
+
     @abstractmethod
     def copy(self, source: Buffer, out: Buffer) -> None:
         """Copy between two windows of one shape on this device."""

@@ -142,6 +142,14 @@ class CpuLane(Lane):
             out.array, scales, np.array(tiles).reshape(-1, 2), weights, parts
         )
 
+    def sum(self, terms: Sequence[Buffer]) -> Buffer:
+        """By NumPy, since a worker must never wait for the compiler."""
+        total = self.device.pool.empty(terms[0].array.shape, terms[0].array.dtype)
+        total[...] = terms[0].array
+        for term in terms[1:]:
+            total += term.array
+        return Buffer(total, self.device)
+
     def copy(self, source: Buffer, out: Buffer) -> None:
         np.copyto(out.array, source.array)
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, MutableMapping, Sequence
+from collections.abc import Callable, Hashable, MutableMapping, Sequence
+from concurrent.futures import Future
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
@@ -32,10 +33,29 @@ class Shard:
         self.copies: MutableMapping[Any, Any] = WeakKeyDictionary() if shared else {}
 
 
+def held_elsewhere() -> Buffer:
+    """The ``buffer`` of a shard that the master does not keep."""
+    raise LookupError("a resident shard was given to a worker that does not hold it")
+
+
+class Stripes(NamedTuple):
+    """Shards that the worker already holds, as one matrix with each above the next, or as its transpose."""
+
+    shards: Sequence[Shard]
+    transposed: bool
+
+
+class Room(NamedTuple):
+    """How much more a worker can hold."""
+
+    free: int  # bytes
+    memory: Hashable  # workers that name the same one share those bytes
+
+
 class Work(NamedTuple):
     """One block product, ready to run."""
 
-    a: Shard
+    a: Shard | Stripes
     b: Shard
     out: Buffer | None  # where the product belongs; only ever on the executor's own device
     flops: float
@@ -67,6 +87,15 @@ class Executor(ABC):
     @abstractmethod
     def start(self, work: Work) -> Callable[[], Outcome]:
         """Begin a product, and return the function that waits for it."""
+
+    # Any thread may call the next two, beside the tasks. A worker that stalls or leaves may never answer.
+
+    @abstractmethod
+    def room(self) -> Future[Room]: ...
+
+    @abstractmethod
+    def hold(self, buffer: Buffer) -> Future[Shard]:
+        """Keep ``buffer`` for as long as the shard lives. Without room, it fails with ``MemoryError``."""
 
     @abstractmethod
     def close(self) -> None:

@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import nullcontext
 from numbers import Real
-from typing import cast
+from typing import TypeVar, cast
 
 from gpucc.devices import Buffer, Device, get_device
 from gpucc.devices.blas import use_threads
 from gpucc.devices.cuda.device import CudaDevice
 from gpucc.errors import SettingError
-from gpucc.workers.base import Executor, Outcome, Shard, Work, WorkerSpec
+from gpucc.workers.base import Executor, Outcome, Room, Shard, Stripes, Work, WorkerSpec, held_elsewhere
+from gpucc.workers.stripes import multiply_stripes
+
+T = TypeVar("T")
+
+_HOLDABLE = 0.8  # of a device's free memory; products need the rest
 
 
 class LocalExecutor(Executor):
@@ -32,13 +39,25 @@ class LocalExecutor(Executor):
             self.plain = False  # the caller's own product would take the whole GPU
 
     def start(self, work: Work) -> Callable[[], Outcome]:
-        a, b = self._fetch(work.a), self._fetch(work.b)
-        if work.one_thread:
-            with use_threads(1):
-                product, wait = self._lane.multiply(a, b, work.out)
-        else:
-            product, wait = self._lane.multiply(a, b, work.out)
+        with use_threads(1) if work.one_thread else nullcontext():
+            if isinstance(work.a, Stripes):
+                shards, b = [self._fetch(shard) for shard in work.a.shards], self._fetch(work.b)
+                product, wait = multiply_stripes(self._lane, shards, b, transposed=work.a.transposed)
+            else:
+                product, wait = self._lane.multiply(self._fetch(work.a), self._fetch(work.b), work.out)
         return lambda: Outcome(product, wait())
+
+    def room(self) -> Future[Room]:
+        return _at_once(lambda: Room(int(_HOLDABLE * self.device.available_memory()), self.device.name))
+
+    def hold(self, buffer: Buffer) -> Future[Shard]:
+        def fetch() -> Shard:
+            shard = Shard(held_elsewhere)
+            shard.own = self._lane.fetch(buffer)
+            self._lane.wait(shard.own)
+            return shard
+
+        return _at_once(fetch)
 
     def close(self) -> None:
         self._lane.close()
@@ -53,6 +72,15 @@ class LocalExecutor(Executor):
             if shard.shared:
                 shard.copies[self.device] = held
         return held
+
+
+def _at_once(call: Callable[[], T]) -> Future[T]:
+    future: Future[T] = Future()
+    try:
+        future.set_result(call())
+    except Exception as error:
+        future.set_exception(error.with_traceback(None))  # whose frames would keep the buffer
+    return future
 
 
 class Worker(WorkerSpec):

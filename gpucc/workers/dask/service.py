@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -21,6 +21,8 @@ from numpy.typing import NDArray
 from gpucc.devices import CPU, Buffer, Lane, get_device
 from gpucc.devices.blas import use_threads
 from gpucc.workers.dask.arrays import Message, keep_whole, pack, unpack
+from gpucc.workers.dask.memory import room_on
+from gpucc.workers.stripes import multiply_stripes
 
 SWEEP_SECONDS = 0.25
 CACHE_SECONDS = 5.0  # how long an idle engine's freed buffers are kept for its next job
@@ -33,6 +35,13 @@ class Operand:
     buffer: Buffer
 
 
+class Stacked(NamedTuple):
+    """See ``Stripes``."""
+
+    shards: list[Operand]
+    transposed: bool
+
+
 @dataclass(slots=True)
 class Session:
     """What one engine has on this worker. It lasts as long as the connection that opened it."""
@@ -43,6 +52,11 @@ class Session:
     used: float = math.inf  # when it last collected a product; infinite once its cache is given back
     shards: dict[int, Operand] = field(default_factory=dict)
     tasks: dict[int, asyncio.Future[Message]] = field(default_factory=dict)
+
+    def left(self, described: Message) -> Operand | Stacked:
+        if "keys" in described:
+            return Stacked([self.shards[key] for key in described["keys"]], described["transposed"])
+        return self.operand(described)
 
     def operand(self, described: Message) -> Operand:
         key = described["key"]
@@ -60,6 +74,7 @@ class Service:
     def __init__(self, worker: Worker) -> None:
         self.sessions: dict[str, Session] = {}
         self._nthreads = worker.state.nthreads
+        self._memory_limit = worker.memory_manager.memory_limit
         self._device = get_device("auto")
         self._launching = threading.Lock()
         self._pool = ThreadPoolExecutor(self._device.depth, thread_name_prefix="gpucc-product")
@@ -67,7 +82,7 @@ class Service:
     def attach(self, worker: Worker) -> None:
         worker.extensions["gpucc"] = self
         worker.executors["gpucc"] = self._pool  # the worker shuts it down
-        for handler in (self.open, self.start, self.collect, self.drop):
+        for handler in (self.open, self.start, self.collect, self.drop, self.room, self.hold):
             worker.handlers[f"gpucc_{handler.__name__}"] = handler
 
     async def open(self, comm: Comm, session: str, host_threads: int) -> None:
@@ -83,6 +98,22 @@ class Service:
         for key in keys:
             shards.pop(key, None)
 
+    def room(self, session: str, drop: Sequence[int]) -> Message:
+        """How many more bytes of shards fit."""
+        self.drop(session, drop)
+        return room_on(self._device, self._memory_limit)._asdict()
+
+    async def hold(self, session: str, drop: Sequence[int], key: int, array: Message) -> Message:
+        """Keep a resident shard, unless other work has taken the room for it since the engine asked."""
+        self.drop(session, drop)
+        state = self._session(session)
+        try:
+            buffer = await asyncio.to_thread(self._stored, state.lane, unpack(array))
+        except Exception as error:
+            return _failure(error)
+        self._session(session).shards[key] = Operand(buffer)
+        return {}
+
     async def start(
         self,
         comm: Comm,
@@ -97,7 +128,7 @@ class Service:
         """Queue a product, and with ``wait`` collect it too."""
         self.drop(session, drop)
         state = self._session(session)
-        operands = state.operand(a), state.operand(b)
+        operands = state.left(a), state.operand(b)
         state.tasks[number] = asyncio.get_running_loop().run_in_executor(
             self._pool, self._run, state, *operands, threads or state.threads
         )
@@ -132,28 +163,43 @@ class Service:
         state.shards.clear()
         state.lane.close()
 
-    def _run(self, state: Session, a: Operand, b: Operand, threads: int) -> Message:
+    def _stored(self, lane: Lane, array: NDArray[Any]) -> Buffer:
+        buffer = lane.fetch(Buffer(array, CPU))
+        lane.wait(buffer)
+        if room_on(self._device, self._memory_limit, leniently=True).free <= 0:
+            raise MemoryError("its memory is too near its limit for another shard")
+        return buffer
+
+    def _run(self, state: Session, a: Operand | Stacked, b: Operand, threads: int) -> Message:
         try:
             # A nanny starts its worker with one BLAS thread, as it expects a task on each of its threads.
             with use_threads(threads), np.errstate(all="ignore"):
                 product, seconds = self.multiply(state.lane, a, b)
             return {"product": pack(product), "seconds": seconds}
         except Exception as error:
-            return {"error": f"{type(error).__name__}: {error}", "memory": isinstance(error, MemoryError)}
+            return _failure(error)
         finally:
             if state.comm.closed():  # the sweep may have come before this product took its memory
                 state.lane.close()
 
-    def multiply(self, lane: Lane, a: Operand, b: Operand) -> tuple[NDArray[Any], float]:
-        dtype = a.buffer.array.dtype
+    def multiply(self, lane: Lane, a: Operand | Stacked, b: Operand) -> tuple[NDArray[Any], float]:
+        dtype = b.buffer.array.dtype
         if self._device is not CPU:
             self._device.prepare(dtype)  # it refuses a GPU that would round more than the CPU does
         with self._launching:
-            a.buffer = lane.fetch(a.buffer)
             b.buffer = lane.fetch(b.buffer)
-            product, wait = lane.multiply(a.buffer, b.buffer)
+            if isinstance(a, Stacked):
+                shards = [shard.buffer for shard in a.shards]
+                product, wait = multiply_stripes(lane, shards, b.buffer, transposed=a.transposed)
+            else:
+                a.buffer = lane.fetch(a.buffer)
+                product, wait = lane.multiply(a.buffer, b.buffer)
         seconds = wait()
         return self._device.download(product), seconds
+
+
+def _failure(error: Exception) -> Message:
+    return {"error": f"{type(error).__name__}: {error}", "memory": isinstance(error, MemoryError)}
 
 
 async def install(worker: Worker) -> None:
