@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 from gpucc import threads
 from gpucc.engine.coordinator import Coordinator
 from gpucc.engine.members import Inbox, Member, log
+from gpucc.engine.pinned import PinnedTask
 from gpucc.engine.product import Task
 from gpucc.scheduling import Scheduler
 from gpucc.workers.base import Executor
@@ -96,7 +97,7 @@ class Control:
                     thread.join(max(0.0, deadline - time.perf_counter()))
 
     def _start_worker(self, member: Member, executor: Executor) -> Inbox:
-        listener = Listener[Task](
+        listener = Listener[Task | PinnedTask](
             partial(self._tell, self.coordinator.done),
             partial(self._tell, self.coordinator.dropped),
             lambda error: self.leave(executor, f"{type(error).__name__}: {error}"),

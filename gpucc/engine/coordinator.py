@@ -9,9 +9,11 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
+from itertools import chain
 
 from gpucc.codes import Point
-from gpucc.engine.members import Inbox, Member, log
+from gpucc.engine.members import Counts, Inbox, Member, log
+from gpucc.engine.pinned import PinnedTask, PinnedTasks
 from gpucc.engine.product import Product, Result, Task
 from gpucc.engine.reports import Stats
 from gpucc.errors import GpuccError, WorkersLostError
@@ -35,9 +37,10 @@ class Coordinator:
         clock: Callable[[], float],
     ) -> None:
         self.scheduler = scheduler
-        # Any thread may read these four.
+        # Any thread may read these five.
         self.members: list[Member] = []  # by number
         self.present: tuple[int, ...] = ()
+        self.overdue: frozenset[Member] = frozenset()
         self.version = 0  # how often a worker has come, gone, become overdue or recovered
         self.stopped: str | None = None
         self._start_worker, self._clock = start_worker, clock
@@ -46,7 +49,8 @@ class Coordinator:
         self._products: dict[int, Product] = {}
         self._lingering: set[int] = set()  # closed jobs that still have tasks
         self._tasks: dict[int, Task] = {}
-        self._decoded = self._done = self._wasted = self._purged = 0
+        self._counts = Counts()
+        self.pinned = PinnedTasks(self._events, self._counts, clock)
 
     def settle(self) -> None:
         events, scheduler = self._events, self.scheduler
@@ -62,23 +66,26 @@ class Coordinator:
 
     def _obey(self, instruction: m.Instruction) -> None:
         match instruction:
+            case m.Run(job=job) if job in self.pinned.tasks:
+                self.pinned.dispatch(instruction)
             case m.Run():
                 self._dispatch(instruction)
             case m.Purge():
                 for task in [self._tasks[number] for number in instruction.tasks if number in self._tasks]:
                     if task.claim():
-                        self._purged += 1
+                        self._counts.purged += 1
                         self.dropped(task, None)
             case m.Decode():
                 product = self._products[instruction.job]
                 product.mailbox.put(product.progress())
-            case m.Abandon():
-                product = self._products[instruction.job]
-                self._fail(
-                    product, WorkersLostError(f"No live worker is left for this job. {self.account(product)}")
-                )
+            case m.Abandon(job) if job in self.pinned.tasks:
+                self.pinned.tasks[job].job.mailbox.put(self.no_worker_left())
+            case m.Abandon(job):
+                self._fail(self._products[job], self.no_worker_left(self._products[job]))
             case m.Suspect(worker, recovered):
                 self.version += 1
+                others = self.overdue - {self.members[worker]}
+                self.overdue = others if recovered else others | {self.members[worker]}
                 if recovered:
                     log.info("%s answers again", self.members[worker])
                 else:
@@ -119,7 +126,9 @@ class Coordinator:
         member.gone, member.reason = fate, reason
         member.retire()
         self.present = tuple(number for number in self.present if number != member.number)
+        self.overdue -= {member}
         self._departed.append(member)
+        self.pinned.lose(member)
         for task in [task for task in self._tasks.values() if task.member is member]:
             # A task that it has started may still be writing into C, so its window stays taken.
             self._end(task, "lost", stopped=task.claim())
@@ -145,7 +154,7 @@ class Coordinator:
             return
         discarded = [point for point, result in product.results.items() if result.task.member in wrong]
         for point in discarded:
-            self._waste(product.results.pop(point).task)
+            self._counts.waste(product.results.pop(point).task.member)
         product.assigner.prefer([*points, *discarded])
         self._events.append(m.MoreNeeded(product.number, needed, len(discarded)))
 
@@ -153,10 +162,10 @@ class Coordinator:
         """Close a job: decoded from the results at ``used``, or given up if that is None."""
         if product.closed or product.number not in self._products:
             return
-        self._decoded += used is not None
+        self._counts.decoded += used is not None
         for point, result in product.results.items():
             if used is None or point not in used:
-                self._waste(result.task)
+                self._counts.waste(result.task.member)
         product.close()
         self._lingering.add(product.number)
         self._events.append(m.JobClosed(product.number, cancelled=used is None))
@@ -185,10 +194,26 @@ class Coordinator:
             product.mailbox.put(error)
             self.finish(product, None)
 
-    def account(self, product: Product) -> str:
-        """Who did what for a product, for an error message."""
-        began = {task.member: task.began for task in reversed(self._tasks.values()) if task.began is not None}
-        lines = [f"It had {len(product.results)} of the {product.scheme.threshold} results that it needs."]
+    def submit_pinned(self, tasks: Sequence[PinnedTask]) -> None:
+        if self.stopped:
+            tasks[0].job.mailbox.put(GpuccError(self.stopped))
+        else:
+            self.pinned.submit(tasks)
+
+    def no_worker_left(self, product: Product | None = None) -> WorkersLostError:
+        return WorkersLostError(f"No live worker is left for this job. {self.account(product)}")
+
+    def account(self, product: Product | None = None) -> str:
+        """Who did what for a product, or for the engine, for an error message."""
+        began: dict[Member, float] = {}
+        for task in chain[Task | PinnedTask](self._tasks.values(), self.pinned.tasks.values()):
+            if task.began is not None:
+                began[task.member] = min(task.began, began.get(task.member, math.inf))
+        lines = ["The workers:"]
+        if product is not None:
+            lines = [
+                f"It had {len(product.results)} of the {product.scheme.threshold} results that it needs."
+            ]
         for member in self.members:
             if member.gone:
                 status = f"{member.gone}: {member.reason}"
@@ -196,7 +221,8 @@ class Coordinator:
                 status = f"no answer to its task for {self._clock() - since:.1f} s"
             else:
                 status = "idle"
-            lines.append(f"  {member}: finished {product.finished[member.number]} tasks; {status}")
+            finished = member.done if product is None else product.finished[member.number]
+            lines.append(f"  {member}: finished {finished} tasks; {status}")
         return "\n".join(lines)
 
     # Tasks
@@ -219,7 +245,14 @@ class Coordinator:
             self._tasks[run.task] = task
             member.inbox.put(task)
 
-    def done(self, task: Task, outcome: Outcome) -> None:
+    def done(self, task: Task | PinnedTask, outcome: Outcome) -> None:
+        if isinstance(task, PinnedTask):
+            if task.ended is None and (flaw := task.flaw(outcome)):
+                task.job.mailbox.put(task.member)
+                self.remove(task.member, "set aside", flaw)
+            elif task.ended is None:
+                self.pinned.done(task, outcome)
+            return
         product, member = task.product, task.member
         if product is None:
             return
@@ -233,18 +266,20 @@ class Coordinator:
         self._forget(task, "unused")
         product.finished[member.number] += 1
         member.done += 1
-        self._done += 1
+        self._counts.done += 1
         if useful:
             product.results[task.point] = Result(outcome.product, task, in_place)
             product.note_tiles()
         else:
-            self._waste(task)
+            self._counts.waste(member)
         self._events.append(
             m.TaskDone(task.number, outcome.seconds, useful, outcome.link_bytes, outcome.link_seconds)
         )
 
-    def dropped(self, task: Task, error: Exception | None) -> None:
+    def dropped(self, task: Task | PinnedTask, error: Exception | None) -> None:
         """A task was purged, or met an error that is its job's and not its worker's."""
+        if isinstance(task, PinnedTask):
+            return self.pinned.dropped(task, error)
         if task.product is None:
             return
         if error is not None:
@@ -268,17 +303,14 @@ class Coordinator:
         task.ended, task.fate = self._clock(), fate
         task.product = task.out = None
 
-    def _waste(self, task: Task) -> None:
-        task.member.wasted += 1
-        self._wasted += 1
-
     # The engine
 
     def stats(self) -> Stats:
         views = {view.worker: view for view in self.scheduler.snapshot(self._clock())}
         workers = tuple(member.stats(views.get(member.number)) for member in self.members)
-        running = len(self._products) - len(self._lingering)
-        return Stats(workers, self._decoded, running, self._done, self._wasted, self._purged)
+        running = len(self._products) - len(self._lingering) + len(self.pinned.jobs)
+        counts = self._counts
+        return Stats(workers, counts.decoded, running, counts.done, counts.wasted, counts.purged)
 
     def set_patience(self, seconds: float) -> None:
         self.scheduler.patience = seconds
@@ -290,8 +322,9 @@ class Coordinator:
             self._fail(product, GpuccError(why))
         for task in list(self._tasks.values()):
             waiting = task.claim()
-            self._purged += waiting
+            self._counts.purged += waiting
             self._forget(task, "purged" if waiting else "lost")
+        self.pinned.stop(lambda: GpuccError(why))
         for member in self.members:
             member.retire()
         self._products.clear()

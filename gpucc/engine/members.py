@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from gpucc.engine.reports import WorkerStats
@@ -33,6 +33,8 @@ class Member:
     reason: str = ""
     done: int = 0
     wasted: int = 0
+    held: dict[object, int] = field(default_factory=dict)  # bytes of shards, for each resident matrix
+    sent: int = 0
     last_view: WorkerView | None = None  # the scheduler's, when it left
 
     def __str__(self) -> str:
@@ -52,6 +54,21 @@ class Member:
         view = self.last_view or view or WorkerView(self.number)
         gflops = view.rate / 1e9 if view.rate and self.done else None
         queued = 0 if self.executor is None else view.queued
+        state, held = self.gone or view.state, 0 if self.gone else sum(list(self.held.values()))
         return WorkerStats(
-            self.name, self.gone or view.state, gflops, view.link_rate, queued, self.done, self.wasted
+            self.name, state, gflops, view.link_rate, queued, self.done, self.wasted, held, self.sent
         )
+
+
+@dataclass(slots=True)
+class Counts:
+    """Since the engine was made."""
+
+    decoded: int = 0
+    done: int = 0
+    wasted: int = 0
+    purged: int = 0
+
+    def waste(self, member: Member) -> None:
+        member.wasted += 1
+        self.wasted += 1

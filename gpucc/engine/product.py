@@ -25,7 +25,7 @@ from gpucc.workers.base import Outcome, Work
 
 NEW_RESULT = object()
 
-_numbers = itertools.count()
+job_numbers = itertools.count()
 
 
 class Result(NamedTuple):
@@ -53,7 +53,7 @@ class Product:
         points: Sequence[Point],
         homes: Mapping[int, Sequence[Point]] | None = None,
     ) -> None:
-        self.number = next(_numbers)
+        self.number = next(job_numbers)
         self.scheme, self.left, self.right = scheme, left, right
         self.intake, self.device, self.dtype = right.intake, right.device, right.dtype
         self.shape = Shape._make((*left.shape, right.shape[2]))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from gpucc.codes import Code
-from gpucc.tables import Table, Tabular
+from gpucc.tables import Table, Tabular, size_text
 
 _ROWS_SHOWN = 40
 
@@ -88,6 +88,8 @@ class WorkerStats:
         queued: The tasks that it holds or that wait for it.
         done: The tasks that it has finished.
         wasted: Those of them that no decoding used.
+        bytes_held: The size of the shards of resident matrices that it holds.
+        bytes_sent: The size of all the shards of resident matrices that it has been given.
     """
 
     name: str
@@ -97,6 +99,8 @@ class WorkerStats:
     queued: int
     done: int
     wasted: int
+    bytes_held: int = 0
+    bytes_sent: int = 0
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,7 +137,11 @@ def stats_table(stats: Stats) -> Table:
         f"jobs: {stats.jobs} decoded, {stats.jobs_running} running; "
         f"tasks: {stats.tasks_done} done, {stats.tasks_wasted} wasted, {stats.tasks_purged} purged"
     )
-    heading = "worker", "name", "state", "GFLOP/s", "link GB/s", "queued", "done", "wasted"
+    heading: tuple[str, ...] = "worker", "name", "state", "GFLOP/s", "link GB/s", "queued", "done", "wasted"
+    if any(w.bytes_sent for w in stats.workers):
+        heading += "holds", "was sent"
+        for row, w in zip(rows, stats.workers, strict=True):
+            row += size_text(w.bytes_held), size_text(w.bytes_sent)
     return Table(rows[:_ROWS_SHOWN], heading, [_more(rows), totals])
 
 

@@ -110,7 +110,7 @@ class Dispatcher:
             for job in self._sparing:
                 if job.allowed is None or worker.id in job.allowed:
                     self.set_spare(job, job.spare - 1)
-                    self._hand(job, worker, now, counted=False)
+                    self.hand(job, worker, now, counted=False)
                     break
             else:
                 at += 1
@@ -125,7 +125,7 @@ class Dispatcher:
             slow = size.slowest and timing.step > _PROBE_BEYOND * size.fastest
             if slow and now - timing.seen >= timing.rest * timing.step:
                 timing.probed()
-                self._hand(job, worker, now, counted=False, extra=True)
+                self.hand(job, worker, now, counted=False, extra=True)
                 return
 
     def _sort_idle(self, size: SizeClass) -> None:
@@ -152,7 +152,7 @@ class Dispatcher:
                 job.demand -= 1
                 if not job.demand:
                     self._wanting.remove(job)
-                self._hand(job, worker, now, True)
+                self.hand(job, worker, now, True)
                 return True
         if not queue:
             return False
@@ -161,7 +161,7 @@ class Dispatcher:
             del job.reserved[worker.id]
         else:
             job.reserved[worker.id] -= 1
-        self._hand(job, worker, now, True, job.helpers is not None and worker.id in job.helpers)
+        self.hand(job, worker, now, True, job.helpers is not None and worker.id in job.helpers)
         return True
 
     def _overtake(self, worker: Worker, now: float) -> bool:
@@ -169,11 +169,11 @@ class Dispatcher:
         job, contested = self._sparing[0], bool(self._wanting or worker.queue)
         if (job.allowed is None or worker.id in job.allowed) and would_help(worker, job, now, contested):
             self.set_spare(job, job.spare - 1)
-            self._hand(job, worker, now, False)
+            self.hand(job, worker, now, False)
             return True
         return False
 
-    def _hand(self, job: Job, worker: Worker, now: float, counted: bool, extra: bool = False) -> None:
+    def hand(self, job: Job, worker: Worker, now: float, counted: bool, extra: bool = False) -> None:
         number = self._next_task
         self._next_task += 1
         timing = job.size.timings[worker.id]

@@ -42,6 +42,16 @@ class JobArrived:
 
 
 @dataclass(slots=True)
+class TaskPinned:
+    """A job of one task, which goes to ``worker`` at once and to nobody else. It ends with the task."""
+
+    job: int
+    worker: int
+    cost: float
+    nbytes: float = 0.0  # to the worker and back
+
+
+@dataclass(slots=True)
 class TaskDone:
     task: int
     seconds: float  # service time, measured at the worker
@@ -79,7 +89,17 @@ class Timer:
     """The scheduler's ``deadline`` has come."""
 
 
-Event = WorkerJoined | WorkerLost | JobArrived | TaskDone | TaskDropped | MoreNeeded | JobClosed | Timer
+Event = (
+    WorkerJoined
+    | WorkerLost
+    | JobArrived
+    | TaskPinned
+    | TaskDone
+    | TaskDropped
+    | MoreNeeded
+    | JobClosed
+    | Timer
+)
 
 
 @dataclass(slots=True)

@@ -71,6 +71,7 @@ class Scheduler:
             m.WorkerJoined: self._worker_joined,
             m.WorkerLost: self._worker_lost,
             m.JobArrived: self._job_arrived,
+            m.TaskPinned: self._task_pinned,
             m.TaskDone: self._task_done,
             m.TaskDropped: self._task_dropped,
             m.MoreNeeded: self._more_needed,
@@ -163,7 +164,7 @@ class Scheduler:
                 self._set_state(worker, LATE)
                 self._deadlines.arm(worker)
             self._write_off(worker)
-            self._send_purge(task for task in worker.handed[1:] if not task.counted)
+            self._send_purge(task for task in worker.handed[1:] if not (task.counted or task.job.pinned))
 
     def _set_state(self, worker: Worker, state: int) -> None:
         self._overdue += (state == OVERDUE) - (worker.state == OVERDUE)
@@ -251,6 +252,14 @@ class Scheduler:
         if self._probing and not job.resident and self._policy.name != "uniform":
             self._dispatcher.offer(now)
             self._dispatcher.probe(job, now)
+
+    def _task_pinned(self, event: m.TaskPinned, now: float) -> None:
+        if worker := self._workers.get(event.worker):
+            cost = max(event.cost, _TINY)
+            size, order = self._sizes.get(cost, event.nbytes), (event.job, event.job)
+            job = Job(event.job, order, 0, 1, size, cost, cost / size.cost, now, purge=False, pinned=True)
+            self._jobs[event.job] = job
+            self._dispatcher.hand(job, worker, now, counted=False)
 
     def _place(self, job: Job, counts: Mapping[int, int], now: float) -> None:
         workers = [w for w in map(self._workers.get, counts) if w and w.state < OVERDUE and counts[w.id] > 0]
@@ -367,6 +376,7 @@ class Scheduler:
         worker, job = task.worker, task.job
         del self._dispatcher.tasks[task.id], job.handed[task.id]
         job.expected -= task.counted
+        job.closed |= job.pinned
         handed = worker.handed
         running = task is handed[0]
         handed.remove(task)

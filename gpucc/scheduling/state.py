@@ -110,6 +110,7 @@ class Job:
     arrived: float
     purge: bool
     resident: bool = False
+    pinned: bool = False
     allowed: frozenset[int] | None = None
     done: int = 0  # useful results
     expected: int = 0  # tasks that are counted on: reserved for or handed to workers in good standing

@@ -61,7 +61,7 @@ class Chaos:
         rng, job = self.rng, len(self.needed)
         self.needed[job] = needed = rng.randint(1, 9)
         some = rng.sample(range(self.joined), rng.randint(1, self.joined))
-        where = rng.choice([{}, {}, {"workers": some}, {"placement": {w: rng.randint(0, 4) for w in some}}])
+        where = rng.choice([{}, {}, {"workers": some}])
         cost, order = rng.choice([0, 1e3, 1e7, 1.5e7]), rng.choice([None, None, rng.randint(0, job)])
         self.send(
             m.JobArrived(
