@@ -5,7 +5,9 @@ from __future__ import annotations
 import json
 import math
 import re
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+import typer
 
 from gpucc.codes import Code, Entangled, MatDot, PolyDot, Polynomial, Strassen, Systematic, Uncoded
 from gpucc.devices import CPU, get_device, gpu_count
@@ -13,6 +15,32 @@ from gpucc.errors import SettingError
 
 JSON_VERSION = 1
 LEAST_SIZE = 16
+
+
+def _header(operand: str) -> Any:
+    return typer.Option(
+        f"--header-{operand}/--no-header-{operand}",
+        help=f"Whether the table {operand.upper()} has column headings. Needed only if they are numbers.",
+        show_default=False,
+    )
+
+
+def _labels(operand: str) -> Any:
+    return typer.Option(
+        f"--labels-{operand}/--no-labels-{operand}",
+        help=f"Whether the table {operand.upper()} has row labels. Needed only if they are numbers.",
+        show_default=False,
+    )
+
+
+# Each operand has its own, since one may have headings and another none. They default to None, and go to
+# ``files.read(source, header=…, labels=…, operand="a")``.
+HeaderA = Annotated[bool | None, _header("a")]
+HeaderB = Annotated[bool | None, _header("b")]
+HeaderC = Annotated[bool | None, _header("c")]
+LabelsA = Annotated[bool | None, _labels("a")]
+LabelsB = Annotated[bool | None, _labels("b")]
+LabelsC = Annotated[bool | None, _labels("c")]
 
 _FAMILIES: dict[str, Any] = {
     family.__name__.lower(): family

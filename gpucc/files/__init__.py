@@ -1,4 +1,4 @@
-"""Matrices in files: NumPy, safetensors, Matrix Market, CSV and TSV."""
+"""Matrices in files: NumPy, safetensors, Matrix Market, MATLAB, Octave, HDF5, CSV and TSV."""
 
 from gpucc.files.contents import Contents, FileError
 from gpucc.files.reading import read

@@ -54,6 +54,16 @@ def read_entries(stream: Stream, count: int, dtype: np.dtype[Any]) -> NDArray[An
     return raw.view(dtype)
 
 
+def densify(matrix: Any) -> NDArray[Any]:
+    """A SciPy sparse matrix as an array. SciPy trusts its indices, so they are checked first."""
+    check_claim([int(size) for size in matrix.shape], matrix.dtype.itemsize)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+        if (np.diff(matrix.indptr) < 0).any():  # which that overlooks if the last is zero
+            raise ValueError("its index pointers decrease")
+    return matrix.toarray()
+
+
 def choose(names: Collection[str], wanted: str | None) -> str:
     """The name of the array to read from a file that may hold several."""
     if not names:

@@ -10,7 +10,8 @@ from typing import Any
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from gpucc.files.contents import Contents, FileError, Stream, check_claim, choose, read_entries
+from gpucc.errors import GpuccError
+from gpucc.files.contents import Contents, FileError, Stream, check_claim, choose, densify, read_entries
 
 SPARSE_MEMBERS = {"format", "shape", "data"}
 
@@ -33,37 +34,26 @@ def read_npy(stream: Stream, kinds: str = "biufc") -> NDArray[Any]:
     return entries.reshape(shape, order="F" if fortran_order else "C")
 
 
-def read_npz(stream: Stream, name: str | None) -> Contents:
-    try:
-        with zipfile.ZipFile(stream) as archive:
-            names = [member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")]
-            if archive.namelist() and not names:
-                raise FileError(
-                    "it is a zip archive without .npy members; save a spreadsheet as CSV, "
-                    "and a PyTorch checkpoint as .safetensors"
-                )
-            if name is None and SPARSE_MEMBERS.issubset(names):
-                return Contents(_densify(archive, stream))
-            with archive.open(choose(names, name) + ".npy") as member:
-                return Contents(read_npy(member))
-    except (zipfile.BadZipFile, RuntimeError) as error:  # RuntimeError: encrypted, or an unknown method
-        raise FileError(f"it is not a readable .npz archive ({error})") from None
+def read_npz(archive: zipfile.ZipFile, stream: Stream, name: str | None) -> Contents:
+    names = [member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")]
+    if name is None and SPARSE_MEMBERS.issubset(names):
+        return Contents(_read_sparse(archive, stream))
+    with archive.open(choose(names, name) + ".npy") as member:
+        return Contents(read_npy(member))
 
 
-def _densify(archive: zipfile.ZipFile, stream: Stream) -> NDArray[Any]:
+def _read_sparse(archive: zipfile.ZipFile, stream: Stream) -> NDArray[Any]:
     """A matrix from ``scipy.sparse.save_npz``."""
     import scipy.sparse
 
-    # SciPy trusts each member's header and its indices, so both are checked before it uses them.
+    # SciPy trusts each member's header, so those are checked first.
     for name in archive.namelist():
         with archive.open(name) as member:
             read_npy(member, kinds="biufcSU")
     stream.seek(0)
     try:
-        matrix = scipy.sparse.load_npz(stream)
-        if hasattr(matrix, "check_format"):
-            matrix.check_format(full_check=True)
+        return densify(scipy.sparse.load_npz(stream))
+    except GpuccError:
+        raise
     except (ValueError, TypeError, KeyError, NotImplementedError) as error:
         raise FileError(f"it is not a valid SciPy sparse matrix ({error})") from None
-    check_claim(matrix.shape, matrix.dtype.itemsize)
-    return matrix.toarray()

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import cmath
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gpucc.files.contents import FileError, excerpt
 
@@ -17,6 +21,13 @@ INTEGER = re.compile(r"[+-]?\d{1,19}", _FLAGS)
 REAL = re.compile(rf"[+-]?{_REAL}", _FLAGS)
 COMPLEX = re.compile(rf"\(?((?:[+-]?{_REAL}(?=[+-]))?[+-]?{_REAL})[ij]\)?", _FLAGS)
 FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]?\d)", _FLAGS)
+SIMPLE = re.compile(r"-?\d{1,30}(?:\.\d+)?(?:e[+-]?\d\d?)?", re.ASCII)  # a number at a glance
+PLAIN = re.compile(r"[-+.\deE]*", re.ASCII)
+ACCOUNTING = re.compile(r"\((\d[\d.,'’\s]*)\)|(\d[\d.,'’\s]*)[-−]")  # (1.5) and 1.5- are negative
+# The typographic minus, and the full-width, Arabic and Persian ways to write a number.
+TO_ASCII = str.maketrans("−－＋．，٫", "--+.,.") | {
+    zero + digit: ord("0") + digit for zero in (0xFF10, 0x660, 0x6F0) for digit in range(10)
+}
 # Thousands are set apart by the other mark, an apostrophe, or a space that does not break.
 GROUPED = {
     mark: re.compile(
@@ -28,7 +39,10 @@ GROUPED = {
 
 def parse(cell: str, mark: str = ".") -> Number | None:
     """The number in ``cell``, whose decimal mark is ``mark``; None if it holds anything else."""
-    cell = cell.replace("−", "-")
+    if not cell.isascii():
+        cell = cell.translate(TO_ASCII)
+    if cell.endswith((")", "-")) and (negative := ACCOUNTING.fullmatch(cell)):
+        cell = "-" + (negative[1] or negative[2])
     if grouped := GROUPED[mark].match(cell):
         cell = grouped[0].replace(grouped[1], "") + cell[grouped.end() :]
     if mark == ",":
@@ -49,8 +63,20 @@ def parse(cell: str, mark: str = ".") -> Number | None:
     return None if overflowed else value
 
 
+def parse_plain(cells: Sequence[str]) -> NDArray[Any] | None:
+    """The usual case, at ten times the speed: finite numbers with a decimal point. None for any other."""
+    text = "".join(cells)
+    if not PLAIN.fullmatch(text):
+        return None
+    try:
+        plain = np.array(cells, np.float64 if "." in text or "e" in text.lower() else np.int64)
+    except (ValueError, OverflowError):
+        return None
+    return plain if np.isfinite(plain).all() else None
+
+
 def is_number(cell: str) -> bool:
-    return parse(cell, ".") is not None or parse(cell, ",") is not None
+    return bool(SIMPLE.fullmatch(cell)) or parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], usual: str | None) -> str:

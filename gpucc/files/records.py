@@ -7,20 +7,49 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from gpucc.files.contents import FileError
-from gpucc.files.numerals import is_number
+from gpucc.files.cells import is_label, is_value
+from gpucc.files.contents import FileError, excerpt
+from gpucc.files.text import Line
 
 # In order of preference: 1,5;2,5 is two numbers, and 1,5 alone is two as well.
 DELIMITERS = "\t;|, "
 EXCEL_HINT = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 COMMENT = re.compile(r"\s*([#%]+(\s|$)|```\w*$)")  # but not #N/A, which stands for a number
 AROUND_QUOTES = re.compile(r'(?<=")[ ]+(?=[,;|\t]|$)')
+SPACED_THOUSANDS = re.compile(r"(?<=\d) (?=\d{3}(?!\d))")
 SAMPLED_LINES, SAMPLED_CHARACTERS = 50, 2000
 
 
 class Record(NamedTuple):
     line: int
     cells: list[str]
+    text: str  # the line as it was written
+    delimiter: str
+
+    @property
+    def filled(self) -> int:
+        """The number of cells, without the empty ones at the end."""
+        if self.cells and self.cells[-1]:
+            return len(self.cells)
+        return next((index for index in range(len(self.cells), 0, -1) if self.cells[index - 1]), 0)
+
+    @property
+    def excerpt(self) -> str:
+        return excerpt(", ".join(self.cells))
+
+    def holding(self, cells: list[str]) -> Record:
+        return self._replace(cells=cells)
+
+    def quoted(self, place: int) -> bool:
+        """Whether a cell is in quotes that it does not need, which is how R marks text."""
+        if '"' not in self.text or place >= len(self.cells) or self.delimiter in self.cells[place]:
+            return False
+        end = 0
+        for cell in self.cells[: place + 1]:
+            if (start := self.text.find(cell, end)) < 0:
+                return False
+            end = start + len(cell)
+        return self.text[start - 1 : start] == '"' == self.text[end : end + 1]
 
 
 class Records(NamedTuple):
@@ -30,7 +59,7 @@ class Records(NamedTuple):
     hollow: list[int]  # lines of delimiters and nothing else
 
 
-def split_records(lines: Sequence[tuple[int, str]]) -> Records:
+def split_records(lines: Sequence[Line]) -> Records:
     comments = [number for number, line in lines if COMMENT.match(line)]
     lines = [(number, line) for number, line in lines if line.strip(" ") and not COMMENT.match(line)]
     if lines and (hint := EXCEL_HINT.fullmatch(lines[0][1])):
@@ -38,6 +67,8 @@ def split_records(lines: Sequence[tuple[int, str]]) -> Records:
     else:
         sample = [line[:SAMPLED_CHARACTERS] for _, line in lines[:: len(lines) // SAMPLED_LINES + 1]]
         delimiter = max(DELIMITERS, key=lambda delimiter: _fit(sample, delimiter))
+        if delimiter == " ":  # which also stands inside labels, as in Plot 1,25
+            delimiter = next((other for other in DELIMITERS if _cuts_headings(sample, other)), " ")
     rows, hollow = [], []
     for record in _records(lines, delimiter):
         if any(record.cells):
@@ -47,30 +78,61 @@ def split_records(lines: Sequence[tuple[int, str]]) -> Records:
     return Records(rows, delimiter, comments, hollow)
 
 
+def split_line(line: Line, delimiter: str) -> Record:
+    """A line that may hold anything. It has no cells if it is a comment or badly quoted."""
+    try:
+        if not COMMENT.match(line[1]):
+            return next(_records([line], delimiter))
+    except FileError:
+        pass
+    return Record(line[0], [], line[1], delimiter)
+
+
 def _fit(sample: list[str], delimiter: str) -> int:
     """How many of the sample's characters fall in numbers, on the lines that the delimiter cuts."""
     total = 0
     for line in sample:
-        cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
-        numbers = [cell.strip() for cell in cells if is_number(cell.strip())]
-        if len(cells) > 1:
-            total += sum(len(number) + 1 for number in numbers)
+        if len(cells := _cut(line, delimiter)) > 1:
+            total += sum(len(cell) + 1 for cell in cells if is_value(cell))
     return total
 
 
-def _records(lines: Sequence[tuple[int, str]], delimiter: str) -> Iterator[Record]:
+def _cuts_headings(sample: list[str], delimiter: str) -> bool:
+    """Whether the first line is cut into names, one for each cell of every other line."""
+    names, *rows = (_cut(line, delimiter) for line in sample)
+    return (
+        len(names) > 1
+        and all(is_label(name) or not name for name in names)
+        and all(len(cells) == len(names) and any(map(is_value, cells)) for cells in rows)
+    )
+
+
+def _cut(line: str, delimiter: str) -> list[str]:
+    text = _join_thousands(line, delimiter).strip(" ")
+    return [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
+
+
+def _join_thousands(line: str, delimiter: str) -> str:
+    """1 234,5 is one number between semicolons. Elsewhere the space may be a delimiter."""
+    return SPACED_THOUSANDS.sub("\u00a0", line) if delimiter == ";" and ";" in line and " " in line else line
+
+
+def _records(lines: Sequence[Line], delimiter: str) -> Iterator[Record]:
     if delimiter == " ":
         texts = (line.replace("\t", " ").strip() for _, line in lines)
     else:
         texts = (AROUND_QUOTES.sub("", line) if '"' in line else line for _, line in lines)
     # The newline keeps a quoted cell of two lines from closing up into one number.
     reader = csv.reader(
-        (text + "\n" for text in texts), delimiter=delimiter, skipinitialspace=True, strict=True
+        (_join_thousands(text, delimiter) + "\n" for text in texts),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        strict=True,
     )
     start = 0
     try:
         for cells in reader:
-            yield Record(lines[start][0], [cell.strip() for cell in cells])
+            yield Record(lines[start][0], [cell.strip() for cell in cells], lines[start][1], delimiter)
             start = reader.line_num
     except csv.Error as error:
         raise FileError(f"line {lines[start][0]}: a cell is badly quoted or too long ({error})") from None

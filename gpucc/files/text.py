@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import codecs
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+import psutil
+
+from gpucc.errors import CapacityError
 from gpucc.files.contents import FileError
 
+Line = tuple[int, str]  # with its number
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,6 +20,7 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 LONGEST_LINE = 1 << 28
+BYTES_PER_CELL = 100  # as a Python string, on its way to becoming a number
 
 
 def lines_of(stream: io.BufferedReader) -> Iterator[str]:
@@ -29,12 +34,22 @@ def lines_of(stream: io.BufferedReader) -> Iterator[str]:
             if "\0" in line:
                 raise FileError(
                     f"line {number} holds binary data; the formats read are .npy, .npz, .safetensors, "
-                    "Matrix Market, CSV and TSV"
+                    "Matrix Market, MATLAB, Octave's text, HDF5, CSV and TSV"
                 )
             if len(line) == LONGEST_LINE:
                 raise FileError(f"line {number} is longer than {LONGEST_LINE:,} characters; save it as .npy")
             # Joined files have marks in the middle, and DOS programs end a file with Ctrl-Z.
             yield line.lstrip("\ufeff").rstrip("\n\x1a")
+
+
+def while_they_fit(lines: Iterable[Line]) -> Iterator[Line]:
+    """For readers that hold every line, and then every cell."""
+    room = psutil.virtual_memory().available
+    for number, line in lines:
+        room -= 2 * len(line) + BYTES_PER_CELL * (3 + max(map(line.count, ",;\t| ")))
+        if room < 0:
+            raise CapacityError(f"its text outgrows the available memory at line {number:,}; save it as .npy")
+        yield number, line
 
 
 def _encoding(head: bytes) -> str:

@@ -1,4 +1,5 @@
 import gzip
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +16,8 @@ SYMMETRIC = REAL.replace("general", "symmetric")
 
 
 @pytest.fixture
-def load(tmp_path):
-    def load(content):
-        path = tmp_path / "matrix.mtx"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(path)
-
-    return load
+def load(load):
+    return partial(load, name="matrix.mtx")
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -55,6 +51,30 @@ def test_gzip_other_encodings_and_fortran_exponents_are_read(load, encoding):
     assert load(gzip.compress(text.encode(encoding))).array.tolist() == [[1500, -np.inf]]
 
 
+@pytest.mark.parametrize("name", ["matrix.mtx", "matrix.txt"])
+@pytest.mark.parametrize(
+    ("banner", "mirrored"),
+    [
+        ("%%MatrixMarket matrix coordinate float general", 0),
+        ("%MatrixMarket MATRIX Coordinate Double Unsymmetric", 0),
+        ("%% Matrix Market matrix sparse real symmetric", 2.5),
+        ("% saved by hand\n\n%%MatrixMarket matrix coordinate general real", 0),
+        ("%%MatrixMarket coordinate real skew_symmetric", -2.5),
+        ("%%MatrixMarket matrix coordinate real skew symmetric", -2.5),
+        ("%%MatrixMarket matrix coordinate real", 0),
+    ],
+)
+def test_looser_banners_are_read(load, name, banner, mirrored):
+    contents = load(f"{banner}\n2 2 1\n2 1 2.5\n", name=name)
+    assert contents.array.tolist() == [[0, mirrored], [2.5, 0]]
+    assert any("no symmetry" in note for note in contents.notes) == banner.endswith("coordinate real")
+
+
+@pytest.mark.parametrize("rest", ["coordinate int general\n3 1\n2 7\n", "array int general\n3\n0\n7\n0\n"])
+def test_a_vector_is_a_column(load, rest):
+    assert load(f"%%MatrixMarket vector {rest}").array.tolist() == [[0], [7], [0]]
+
+
 def test_repeated_entries_are_added_and_reported(load):
     contents = load(REAL + "1 1 2\n1 1 1.5\n1 1 2\n")
     assert contents.array.tolist() == [[3.5]]
@@ -65,6 +85,9 @@ def test_repeated_entries_are_added_and_reported(load):
     ("text", "message"),
     [
         ("2 2 1\n1 1 1\n", "line 1: .* is not a banner"),
+        (REAL.replace("general", "triangular") + "1 1 0\n", "is not a banner"),
+        (REAL.replace("general", "general symmetric") + "1 1 0\n", "is not a banner"),
+        (REAL + "2 2 1\n1 1 (5)\n", "line 3: '.5.' is not"),
         (REAL, "ends before"),
         (REAL + "2 -2 1\n", "line 2: .* rows, columns and entries"),
         (REAL + "2 2 2\n1 1 1\n", "announces 2 entries, and 1 follow"),

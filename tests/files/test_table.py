@@ -13,16 +13,6 @@ CLEAN = "1.5,-2.25,3000.125\n4,0.5,-6e-3\n"
 GERMAN = "1,5;-2,25;3000,125\n4;0,5;-6e-3\n"
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(content, options="", name="table.csv"):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(f"{path}{options}")
-
-    return load
-
-
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
