@@ -19,15 +19,15 @@ DATE = re.compile(
     | \d{4}[-/](\d\d|\d{4}) | \d\d?/\d{4} | \d{4}[-\s]?[QHWM]\d\d? | \d+\s?[年月년월].*""",
     re.VERBOSE | re.IGNORECASE,
 )
-# An interval, or a position as R prints it.
 RANGE = re.compile(
-    r"\d+\s?[-–]\s?\d+|\d+\+"
-    r"|[(\[][-\d.e+]+, ?[-\d.e+]+\]|\[[-\d.]+, ?[-\d.]+\)"
-    r"|\[(\d+,|,\d+)\]"
+    r"""\d+\s?[-–]\s?\d+ | \d+\+
+    | \([-\d.e+]+,\s?[-\d.e+]+\] | \[[-\d.e+]+,\s?[-\d.e+]+\)  # a half-open interval
+    | \[(\d+,|,\d+)\]  # a position, as R prints it""",
+    re.VERBOSE,
 )
 PERIOD = re.compile(r"(18|19|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?)?")  # 2024, 202401 or 20240131
 INDEX_NAME = re.compile(
-    r"(.*[\W_])?(id|index)|(?-i:.*[a-z]I[dD])|idx|level_\d|key|name|label|row|row[._ ]?names?|rn|#|no\.?|nr\.?"
+    r"(.*[\W_])?(id|index)|(?-i:.*[a-z]I[dD])|idx|level_\d|key|name|label|row([._ ]?names?)?|rn|#|n[or]\.?"
     r"|obs|sample|year|quarter|month|week|day|date|time|datetime|timestamp|period"
     r"|jahr|monat|datum|zeit|année|mois|año|ano|anno|fecha|jaar|год|дата|年份?|日期|日付",
     re.IGNORECASE,

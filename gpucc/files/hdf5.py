@@ -68,8 +68,7 @@ def _kind(node: Any) -> str | None:
         return "pandas table"
     if "MATLAB_class" in node.attrs or "OCTAVE_NEW_FORMAT" in node.attrs:
         word = node.attrs["MATLAB_class"] if "MATLAB_class" in node.attrs else node["type"][()]
-        kind = word.decode() if isinstance(word, bytes) else str(word)
-        return None if kind in ("struct", "scalar struct") else kind
+        return word.decode() if isinstance(word, bytes) else str(word)
     if not hasattr(node, "dtype"):
         return None
     return "numbers" if node.dtype.kind in "biufc" or _is_complex(node) else str(node.dtype)

@@ -125,6 +125,8 @@ def _judge(row: Record, below: Sequence[Record], above: Record | None) -> bool |
     quoted = all(row.quoted(place - short) for place in places[:SAMPLED]) and not any(
         other.quoted(place) for other in below for place in places[-2:]
     )
+    names = [name for name in above.cells if name] if above else []
+    upper_level = len(set(names)) < len(names)  # which repeats the name of each group of columns
 
     if not corner:
         indexed = labelled or below[0].quoted(0) or (are_whole(first) and in_order(first))
@@ -132,11 +134,10 @@ def _judge(row: Record, below: Sequence[Record], above: Record | None) -> bool |
             return True
         if labelled or (above and not above.cells[0]) or (indexed and len(first) > 1 and counts(first, 0)):
             regular = look or not numbers or are_whole(numbers) or in_order(numbers)
-            return True if regular and not (above and above.cells[0]) else Looks.DOUBTFUL
+            return True if regular and (not above or (upper_level and not above.cells[0])) else Looks.DOUBTFUL
         return Looks.DOUBTFUL if look >= Looks.DOUBTFUL and not short else Looks.DATA
     if above:
-        names = [name for name in above.cells if name]
-        grouped = len(set(names)) < len(names) and are_whole(numbers)  # the upper of two levels
+        grouped = upper_level and are_whole(numbers)
         if look is Looks.YEARS and grouped and is_label(corner):
             return True
         if look is Looks.YEARS or (grouped and look):

@@ -169,9 +169,9 @@ def _matrix(
             values = [parse(cell, mark) for cell in cells]
             if None in values:
                 place = places[values.index(None)]
-                remedy = _remedy(rows, row, place, layout, headed) + _label_hint(row, place, layout) * (
-                    place == start
-                )
+                remedy = _remedy(rows, row, place, layout, headed)
+                if place == start:
+                    remedy += _label_hint(row, place, layout)
                 raise FileError(
                     f"line {row.line}, column {place + 1}: {_fault(row.cells[place], mark)}{remedy}"
                 )

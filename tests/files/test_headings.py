@@ -191,6 +191,7 @@ def test_the_totals_option_overrules_the_sums(load):
         ("Date,x,y\n2020-01-01,,\n2020-01-02,1,2\n", "line 2, column 2: the cell is empty"),
         ("who,x,y\nann,,\nbo,1,2\n", "line 2, column 2: the cell is empty"),
         (",1.5,2.5\n4,5,6\n", "line 1, column 1: the cell is empty"),
+        (",x,y\n,7,2\nb,3,4\n", "line 2 .* may be data or column headings"),
         ("x,y\n-,-\n1,2\n", "line 2 .* may be data or column headings"),
         ("x,y\n1/2,1/3\n3,4\n", "'1/2' is not a number"),
         ("x,price\n1,$5\n2,$6\n", "has a unit"),
