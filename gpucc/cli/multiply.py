@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gpucc.cli.options import parse_code, parse_redundancy, print_json
+from gpucc.cli.options import HeaderA, HeaderB, LabelsA, LabelsB, parse_code, parse_redundancy, print_json
 from gpucc.cli.progress import progress_bar
 from gpucc.errors import SettingError
 
@@ -26,14 +26,19 @@ FORMATS = ".npy, .npz, .safetensors, .mtx, .csv or .tsv"
 
 def multiply(
     a: Annotated[
-        str, typer.Argument(metavar="A", help=f"A {FORMATS} file. FILE:NAME picks one of its arrays.")
+        str,
+        typer.Argument(
+            metavar="A", help=f"A MATLAB, Octave, HDF5, {FORMATS} file. FILE:NAME picks one of its arrays."
+        ),
     ],
     b: Annotated[str, typer.Argument(metavar="B", help="The right operand, likewise.")],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", help="Where the product goes, in any of those formats.")
-    ],
+    output: Annotated[Path, typer.Option("--output", "-o", help=f"Where the product goes, as {FORMATS}.")],
     transpose_a: Annotated[bool, typer.Option("--transpose-a", help="Use the transpose of A.")] = False,
     transpose_b: Annotated[bool, typer.Option("--transpose-b", help="Use the transpose of B.")] = False,
+    header_a: HeaderA = None,
+    header_b: HeaderB = None,
+    labels_a: LabelsA = None,
+    labels_b: LabelsB = None,
     dtype: Annotated[str | None, typer.Option(help="Convert both operands first, say to float32.")] = None,
     code: Annotated[str, typer.Option(help="Such as polydot:2,2 or systematic:4.")] = "auto",
     redundancy: Annotated[str, typer.Option(help="Tasks issued, as a multiple of the threshold.")] = "auto",
@@ -56,8 +61,10 @@ def multiply(
         raise SettingError("--workers and --cluster both choose the workers; give one of them")
     files.check_destination(output, ndim=2)
     # A file that is named twice is read once, so that the engine can tell x @ x.T.
-    found = {source: _operand(source, dtype) for source in dict.fromkeys([a, b])}
-    left, right = _oriented(found[a], transpose_a), _oriented(found[b], transpose_b)
+    first = _operand(a, dtype, header=header_a, labels=labels_a, operand="a")
+    same = (a, header_a, labels_a) == (b, header_b, labels_b)
+    second = first if same else _operand(b, dtype, header=header_b, labels=labels_b, operand="b")
+    left, right = _oriented(first, transpose_a), _oriented(second, transpose_b)
     notes = list(dict.fromkeys([*left.notes, *right.notes]))
     _tell(notes)
     _check_shapes(left.array, right.array)
@@ -104,12 +111,12 @@ def multiply(
         typer.echo(f"{output}: {_size(product)} {product.dtype.name}, {how}, in {seconds:.3g} s")
 
 
-def _operand(source: str, dtype: str | None) -> Contents:
+def _operand(source: str, dtype: str | None, **layout: Any) -> Contents:
     from gpucc.files import read
     from gpucc.files.dtypes import convert
 
     with progress_bar(f"{source}: reading", 1):
-        contents = read(source)
+        contents = read(source, **layout)
     array = convert(contents.array, dtype) if dtype else contents.array
     if not array.ndim:
         raise SettingError(f"{source} holds a single number, not a vector or matrix")
