@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gpucc.cli.options import HeaderA, HeaderB, LabelsA, LabelsB, parse_code, parse_redundancy, print_json
-from gpucc.cli.progress import progress_bar
+from gpucc.cli.progress import progress_bar, share_bar
 from gpucc.errors import SettingError
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterator, Sequence
 
     from numpy.typing import NDArray
 
     from gpucc.files import Contents
+    from gpucc.files.growing import GrowingOutput
     from gpucc.workers.base import WorkerSpec
 
 FORMATS = ".npy, .npz, .safetensors, .mtx, .csv or .tsv"
@@ -28,11 +30,14 @@ def multiply(
     a: Annotated[
         str,
         typer.Argument(
-            metavar="A", help=f"A MATLAB, Octave, HDF5, {FORMATS} file. FILE:NAME picks one of its arrays."
+            metavar="A",
+            help=f"A Zarr, HDF5, MATLAB, Octave, {FORMATS} file. FILE:NAME picks one of its arrays.",
         ),
     ],
     b: Annotated[str, typer.Argument(metavar="B", help="The right operand, likewise.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help=f"Where the product goes, as {FORMATS}.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help=f"Where the product goes, as .zarr, .h5, {FORMATS}.")
+    ],
     transpose_a: Annotated[bool, typer.Option("--transpose-a", help="Use the transpose of A.")] = False,
     transpose_b: Annotated[bool, typer.Option("--transpose-b", help="Use the transpose of B.")] = False,
     header_a: HeaderA = None,
@@ -50,42 +55,77 @@ def multiply(
         str | None, typer.Option(help="Run on Dask: 'local' or a scheduler's address.")
     ] = None,
     timeout: Annotated[float | None, typer.Option(help="Give up after this many seconds.")] = None,
+    memory_limit: Annotated[
+        str | None,
+        typer.Option(metavar="SIZE", help="The most working memory to use, such as 512MiB or 4GB."),
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on with a product that was interrupted.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the report as JSON.")] = False,
 ) -> None:
-    """Multiply the matrices in two files. The output is written whole or not at all."""
-    from gpucc import Engine, files
-    from gpucc.files.dtypes import guard_overflow
+    """Multiply the matrices in two files. The output is written whole or not at all.
 
+    Large .npy, Zarr and HDF5 files are read and written a tile at a time, so they need not fit in memory.
+    """
+    from gpucc import Engine, files
+    from gpucc.cli.tiles import goes_by_tiles, parse_size, result_of
+    from gpucc.engine.stored import watching
+    from gpucc.files.growing import growing_output
+
+    limit = None if memory_limit is None else parse_size("--memory-limit", memory_limit)
     settings: dict[str, Any] = {"code": parse_code(code), "redundancy": parse_redundancy(redundancy)}
+    settings |= {"policy": policy, "verify": verify, "timeout": timeout, "accuracy": accuracy}
     if workers and cluster:
         raise SettingError("--workers and --cluster both choose the workers; give one of them")
-    files.check_destination(output, ndim=2)
-    # A file that is named twice is read once, so that the engine can tell x @ x.T.
-    first = _operand(a, dtype, header=header_a, labels=labels_a, operand="a")
-    same = (a, header_a, labels_a) == (b, header_b, labels_b)
-    second = first if same else _operand(b, dtype, header=header_b, labels=labels_b, operand="b")
-    left, right = _oriented(first, transpose_a), _oriented(second, transpose_b)
-    notes = list(dict.fromkeys([*left.notes, *right.notes]))
-    _tell(notes)
-    _check_shapes(left.array, right.array)
-    ndims = left.array.ndim, right.array.ndim
-    files.check_destination(output, max(ndims) - (1 in ndims))
-    pair, overflow = guard_overflow(left, right, chosen=dtype is not None)
-    _tell(overflow)
+    if growing := growing_output(output, limit):
+        growing.check()
+    else:
+        files.check_destination(output, ndim=2)
+        if resume:
+            raise SettingError(f"--resume needs an output that is .npy, .zarr or .h5, and {output} is not")
 
     with ExitStack() as stack:
-        pool = _workers(stack, workers, cluster)
+        # A file that is named twice is opened once, so that the engine can tell x @ x.T.
+        first = _operand(a, dtype, stack, header=header_a, labels=labels_a, operand="a")
+        same = (a, header_a, labels_a) == (b, header_b, labels_b)
+        second = first if same else _operand(b, dtype, stack, header=header_b, labels=labels_b, operand="b")
+        left, right = _oriented(first, transpose_a), _oriented(second, transpose_b)
+        notes = list(dict.fromkeys([*left.notes, *right.notes]))
+        _tell(notes)
+        _check_shapes(left.array, right.array)
+        shape, result_type = result_of(left.array, right.array)
+        if growing is None:
+            files.check_destination(output, len(shape))
+        tiled = goes_by_tiles(left.array, right.array, growing, limit, accuracy, resume=resume)
+        if not tiled:
+            first = _loaded(a, first)
+            second = first if same else _loaded(b, second)
+            left, right, growing = _oriented(first, transpose_a), _oriented(second, transpose_b), None
+        pair, overflow = _guarded(left, right, chosen=dtype is not None)
+        _tell(overflow)
+
+        out = None
+        if growing:
+            result_type = result_of(*pair)[1]
+            stack.enter_context(_offering_to_resume(growing))
+            out = stack.enter_context(growing.opened(shape, result_type, resume=resume))
         engine = stack.enter_context(
-            Engine(pool, policy=policy, verify=verify, timeout=timeout, accuracy=accuracy, **settings)
+            Engine(_workers(stack, workers, cluster), memory_limit=limit, **settings)
         )
-        bar = stack.enter_context(progress_bar(str(output), 2))
+        bar: Any = stack.enter_context(share_bar(str(output)) if tiled else progress_bar(str(output), 1))
         bar.step("multiplying")
         start = time.perf_counter()
-        job = engine.submit(*pair)
+        with watching(bar.watch) if tiled else nullcontext():
+            job = engine.submit(*pair, out)
         product, seconds = job.result(), time.perf_counter() - start
-        bar.advance()
-        bar.step("writing")
-        files.write(output, product)
+        if not growing:
+            bar.step("writing")
+            files.write(output, product)
+            result_type = product.dtype
+    if growing:  # only now are the operands closed, whose HDF5 file it may join
+        with progress_bar(f"{output}: writing", 1):
+            growing.publish()
 
     report = job.report
     assert report is not None
@@ -94,8 +134,8 @@ def multiply(
         print_json(
             {
                 "output": str(output),
-                "shape": product.shape,
-                "dtype": product.dtype.name,
+                "shape": shape,
+                "dtype": result_type.name,
                 "code": report.code and str(report.code),
                 "seconds": seconds,
                 "tasks_used": report.tasks_used,
@@ -108,19 +148,66 @@ def multiply(
         )
     else:
         how = f"{report.code} from {report.tasks_used} tasks" if report.code else "multiplied directly"
-        typer.echo(f"{output}: {_size(product)} {product.dtype.name}, {how}, in {seconds:.3g} s")
+        typer.echo(f"{output}: {_sides(shape)} {result_type.name}, {how}, in {seconds:.3g} s")
 
 
-def _operand(source: str, dtype: str | None, **layout: Any) -> Contents:
-    from gpucc.files import read
+def _operand(source: str, dtype: str | None, closing: ExitStack, **layout: Any) -> Contents:
+    """Its array is a ``Store``, of which nothing has been read, if the format allows."""
+    from gpucc.files import Contents, read
     from gpucc.files.dtypes import convert
+    from gpucc.files.stored import converted, open_stored
 
-    with progress_bar(f"{source}: reading", 1):
-        contents = read(source, **layout)
-    array = convert(contents.array, dtype) if dtype else contents.array
+    array: Any
+    if store := open_stored(source, closing):
+        store = replace(store, name=layout["operand"].upper())
+        store.check_finished()
+        array = converted(store, dtype) if dtype else store
+        contents = Contents(array)
+    else:
+        with progress_bar(f"{source}: reading", 1):
+            contents = read(source, **layout)
+        array = convert(contents.array, dtype) if dtype else contents.array
     if not array.ndim:
         raise SettingError(f"{source} holds a single number, not a vector or matrix")
     return contents._replace(array=array)
+
+
+def _loaded(source: str, contents: Contents) -> Contents:
+    from gpucc.files.contents import check_claim
+    from gpucc.stores import Store
+
+    if not isinstance(store := contents.array, Store):
+        return contents
+    check_claim(store.shape, store.dtype.itemsize)
+    with progress_bar(f"{source}: reading", 1):
+        return contents._replace(array=store.read(store.whole)[0])
+
+
+def _guarded(a: Contents, b: Contents, *, chosen: bool) -> tuple[tuple[Any, Any], list[str]]:
+    from gpucc.files.dtypes import guard_overflow
+    from gpucc.files.stored import overflow_note
+    from gpucc.stores import is_stored, store_of
+
+    if not (is_stored(a.array) or is_stored(b.array)):
+        return guard_overflow(a, b, chosen=chosen)
+    return (a.array, b.array), overflow_note(store_of(a.array), store_of(b.array))
+
+
+@contextmanager
+def _offering_to_resume(output: GrowingOutput) -> Iterator[None]:
+    from gpucc.files import FileError
+
+    before = output.partial.exists()
+    try:
+        yield
+    except BaseException as error:
+        if output.partial.exists() and not (before and isinstance(error, FileError)):
+            _tell(
+                [
+                    f"what is finished is in {output.partial}; the same command with --resume goes on from there"
+                ]
+            )
+        raise
 
 
 def _oriented(contents: Contents, transpose: bool) -> Contents:
@@ -157,4 +244,8 @@ def _tell(notes: Sequence[str]) -> None:
 
 
 def _size(array: NDArray[Any]) -> str:
-    return " × ".join(map(str, array.shape)) or "scalar"
+    return _sides(array.shape)
+
+
+def _sides(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape)) or "scalar"

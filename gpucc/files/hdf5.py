@@ -45,6 +45,21 @@ def read_hdf5(stream: Stream, name: str | None) -> Contents:
         raise FileError(f"it is not a readable HDF5 file ({error})") from None
 
 
+def plain_dataset(file: Any, name: str | None) -> Any:
+    """The dataset that ``read_hdf5`` would read, if it would return just what h5py shows; or else None."""
+    kinds = _list(file, "", {file.id})
+    node = file[name := choose_variable(kinds, NUMERIC, name and name.lstrip("/"))]
+    if kinds[name] != "numbers" or _is_complex(node) or node.shape is None:
+        return None
+    return None if node.is_virtual or node.external or packing(node) else node
+
+
+def packing(array: Any) -> str | None:
+    """The attribute, if any, by which netCDF's conventions make its values other than its entries."""
+    neutral = {"scale_factor": 1, "add_offset": 0}
+    return next((key for key, x in neutral.items() if np.any(array.attrs.get(key, x) != x)), None)
+
+
 def _list(group: Any, prefix: str, seen: set[Any]) -> dict[str, str]:
     """The type of each variable under ``group``, by its path. Links to other files are not followed."""
     import h5py
@@ -81,9 +96,8 @@ def _is_complex(dataset: Any) -> bool:
 def _load(dataset: Any) -> NDArray[Any]:
     if dataset.is_virtual or dataset.external:  # HDF5 reads what it cannot find as zeros.
         raise FileError(f"the data of {dataset.name!r} is in other files; name one of those")
-    for key, neutral in ("scale_factor", 1), ("add_offset", 0):
-        if np.any(dataset.attrs.get(key, neutral) != neutral):
-            raise FileError(f"{dataset.name!r} is packed with netCDF's {key}; save the unpacked values")
+    if key := packing(dataset):
+        raise FileError(f"{dataset.name!r} is packed with netCDF's {key}; save the unpacked values")
     check_claim(dataset.shape, dataset.dtype.itemsize * (1 + _is_complex(dataset)))
     if dataset.chunks:  # A chunk is decompressed whole, and may be larger than its dataset.
         check_claim(dataset.chunks, dataset.dtype.itemsize)

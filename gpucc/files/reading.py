@@ -52,7 +52,7 @@ def read(
     those are numbers. Other formats ignore them.
     With ``operand="a"``, messages name ``--header-a`` and so on.
     """
-    path, selector = _split(os.fspath(source))
+    path, selector = split_source(os.fspath(source))
     layout = Layout(has_header=header, has_labels=labels, operand=operand)
     name = Path(path.lower())
     suffix = Path(name.stem).suffix if name.suffix in SUFFIXES else name.suffix
@@ -68,7 +68,7 @@ def read(
     return contents._replace(notes=[f"{path}: {note}" for note in contents.notes])
 
 
-def _split(source: str) -> tuple[str, str | None]:
+def split_source(source: str) -> tuple[str, str | None]:
     """Both paths and names may hold colons, so the path is the longest beginning that exists."""
     path = source
     while not os.path.exists(path):

@@ -61,7 +61,7 @@ def _format_of(path: Path, ndim: int) -> tuple[str, bool]:
     suffix, compressed = Path(name.removesuffix(".gz")).suffix, name.endswith(".gz")
     if suffix not in (TEXT_WRITERS if compressed else WRITERS):
         raise FileError(
-            f"{path}: the name must end in {', '.join(WRITERS)}, or one of the last three and .gz"
+            f"{path}: the name must end in .zarr, .h5, {', '.join(WRITERS)}, or one of the last three and .gz"
         )
     if suffix in TEXT_WRITERS and ndim > 2:
         raise FileError(f"{path}: {suffix} holds one matrix, and this array has {ndim} axes; write to .npy")

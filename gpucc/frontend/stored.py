@@ -20,8 +20,8 @@ from gpucc.frontend.folding import Folding, core_last
 from gpucc.frontend.operands import as_array
 from gpucc.frontend.rules import consult
 from gpucc.planning import Plan, Settings
-from gpucc.stores import Store, StoreError, is_lazy, is_stored, store_of
-from gpucc.stores.sources import JOURNAL, has_journal
+from gpucc.stores import Store, is_lazy, is_stored, store_of
+from gpucc.stores.sources import has_journal
 
 _ALWAYS_FITS = 32 << 20
 _TYPING = frozenset(("dtype", "signature", "casting"))
@@ -40,7 +40,7 @@ def goes_by_tiles(a: Any, b: Any, out: Any, options: dict[str, Any], settings: S
     maps = [x for x in (a, b) if isinstance(x, np.memmap)]
     for name, x in zip("ab", (a, b), strict=True):
         if isinstance(x, np.memmap) and has_journal(x):
-            _refuse_unfinished(replace(store_of(x), name=name))
+            replace(store_of(x), name=name).check_finished()
     mapped = isinstance(out, np.memmap)
     if is_stored(out) or (mapped and (is_lazy(a) or is_lazy(b))):
         return True
@@ -96,8 +96,7 @@ class StoredCall:
                     f"{z} is also the operand {store.name}, which would be overwritten before it is read; "
                     "give another array as out"
                 )
-            if store.source.is_unfinished():
-                _refuse_unfinished(store)
+            store.check_finished()
 
     @property
     def writes_out(self) -> bool:
@@ -129,6 +128,7 @@ class StoredCall:
         # A vector becomes a matrix of one row or column, and every stack gets as many axes.
         rows, columns = a.ndim > 1, b.ndim > 1
         of_c = [-1 - columns if rows else None, -1 if columns else None]
+        parts: list[tuple[Store, list[int | None]]]
         parts = [(a, [-2 if rows else None, -1]), (b, [-2, -1] if columns else [-1, None]), (c, of_c)]
         orders = [[*range(x.ndim - 2 + core.count(None)), *core] for x, core in parts]
         depth = max(map(len, orders))
@@ -188,13 +188,6 @@ def _checked(a: Store, b: Store, out: Store | None, options: dict[str, Any]) -> 
                 "make out in that shape"
             ) from None
     return dtype
-
-
-def _refuse_unfinished(store: Store) -> None:
-    raise StoreError(
-        f"{store} is the output of a product that has not finished; run that product again to finish it. "
-        f"If it has been rewritten since, delete its {JOURNAL} file and its attribute gpucc_unfinished"
-    )
 
 
 def _stand_in(shape: Sequence[int], dtype: np.dtype[Any]) -> NDArray[Any]:

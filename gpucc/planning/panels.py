@@ -69,8 +69,13 @@ class Panels(NamedTuple):
 
     def blocks(self, shape: tuple[int, ...], symmetric: bool) -> list[tuple[slice, ...]]:
         """C's blocks, in an order in which those that can share a held panel follow each other."""
-        found = [w for w in windows(shape, self.items + self.block) if not symmetric or w[-2] <= w[-1]]
+        found = [w for w in windows(shape, self.items + self.block) if not symmetric or is_upper(w)]
         return sorted(found, key=lambda window: window[-2 if self.holds_a else -1].start)
+
+
+def is_upper(window: tuple[slice, ...]) -> bool:
+    """Whether a square of a grid lies on or above the diagonal."""
+    return bool(window[-2].start <= window[-1].start)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -211,7 +216,9 @@ def _best_block(
     written, writing = _traffic(c, c, (*items, tm, tn))
     seconds = seconds + writing + (written - math.prod(c.shape) * c.dtype.itemsize) / _STORE_RATE
     products = share * matrices / depth * -(-m // tm) * steps * -(-n // tn)
-    moved = share * matrices * dtype.itemsize * (m * k * -(-n // tn) + k * n * -(-m // tm) + 3 * m * n * steps)
+    moved = (
+        share * matrices * dtype.itemsize * (m * k * -(-n // tn) + k * n * -(-m // tm) + 3 * m * n * steps)
+    )
     if request.direct:
         seconds += products * _STEP_SECONDS + moved / _MEMORY_RATE
     else:

@@ -104,7 +104,9 @@ class _Files(MutableMapping[str, Any]):
             raise KeyError(key) from None
 
     def __setitem__(self, key: str, value: Any) -> None:
-        self._draft.file(key).write_bytes(value.as_numpy_array().data)
+        # Never an existing file: Dask may run a lost task again while the master moves its chunks.
+        with open(self._draft.file(key), "xb") as file:
+            file.write(value.as_numpy_array().data)
 
     def __delitem__(self, key: str) -> None:
         self._draft.file(key).unlink(missing_ok=True)

@@ -112,6 +112,11 @@ def journal_of(out: Store, product: dict[str, Any]) -> Iterator[Journal]:
                 file.close()
 
 
+def has_blocks(journal: Path) -> bool:
+    """Whether there is such a file, with more than its first line."""
+    return journal.exists() and b"\n" in journal.read_bytes()
+
+
 def _locked(out: Store) -> IO[str] | None:
     path, deadline = out.source.journal, time.monotonic() + _LOCK_SECONDS
     if path is None or not (path.exists() or os.access(path.parent, os.W_OK)):

@@ -17,9 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc.errors import SettingError
-from gpucc.stores.store import UNFINISHED, Source, Store, StoreError, Window
+from gpucc.stores.store import JOURNAL, UNFINISHED, Source, Store, StoreError, Window
 
-JOURNAL = ".gpucc-journal"
 _SENT_BYTES = 4 << 20  # an operand in memory that is no larger goes to the workers with each task
 _OBJECT_STORES = {"s3", "gs", "gcs", "abfs", "az", "http", "https"}  # the same from every host
 
@@ -52,7 +51,7 @@ def store_of(x: Any) -> Store:
         return Store(source, tuple(range(len(source.shape))))
     # Slowest axis first, so that it is read in the order in which it lies.
     order = sorted(range(x.ndim), key=lambda axis: -abs(x.strides[axis]))
-    kind = MemoryMap if isinstance(x, np.memmap) and x.filename else InMemory
+    kind: Any = MemoryMap if isinstance(x, np.memmap) and x.filename else InMemory
     return Store(kind(x.transpose(order)), tuple(map(order.index, range(x.ndim))))
 
 
@@ -96,12 +95,12 @@ class MemoryMap(InMemory):
         self.where = str(self.path)
         shift = array.offset - whole.ctypes.data  # from an address to a place in the file
         self._first = array.ctypes.data + shift
-        self._bytes = range(*(address + shift for address in np.lib.array_utils.byte_bounds(array)))
+        self.span = range(*(address + shift for address in np.lib.array_utils.byte_bounds(array)))
         part = f".{self._first}" * (array.nbytes < whole.nbytes)
         self.journal = Path(f"{self.path}{part}{JOURNAL}") if self._shared else None
 
     def get(self, window: Window, into: NDArray[Any]) -> None:
-        if self._map.size() < self._bytes.stop:  # reading past the end would kill the process
+        if self._map.size() < self.span.stop:  # reading past the end would kill the process
             raise OSError("the file is cut short")
         super().get(window, into)
         self._let_go()
@@ -112,7 +111,7 @@ class MemoryMap(InMemory):
 
     def overlaps(self, out: Source) -> bool:
         if isinstance(out, MemoryMap) and self.path.exists() and _same_file(self.path, out.path):
-            ours, theirs = self._bytes, out._bytes
+            ours, theirs = self.span, out.span
             return ours.start < theirs.stop and theirs.start < ours.stop
         return super().overlaps(out)
 
@@ -128,11 +127,11 @@ class MemoryMap(InMemory):
 
     def reserve(self) -> None:
         """A new map is a hole in its file, and filling one on a full disk would kill the process."""
-        if not (self._shared and self._bytes and self.path.exists() and hasattr(os, "posix_fallocate")):
+        if not (self._shared and self.span and self.path.exists() and hasattr(os, "posix_fallocate")):
             return
         with open(self.path, "r+b") as file:
             try:
-                os.posix_fallocate(file.fileno(), self._bytes.start, len(self._bytes))
+                os.posix_fallocate(file.fileno(), self.span.start, len(self.span))
             except OSError as error:
                 if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
                     raise
@@ -238,7 +237,8 @@ class Hdf5Dataset(Source):
         return isinstance(out, Hdf5Dataset) and self.array == out.array
 
     def address(self) -> Callable[[], Source] | None:
-        if self.path is None:
+        # Where the other files are missing, HDF5 would read zeros.
+        if self.path is None or self.array.is_virtual or self.array.external:
             return None
         self.flush()
         return partial(self._open, self.path, _stamp(self.path), self.array.name)

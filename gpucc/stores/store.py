@@ -20,6 +20,7 @@ from gpucc.stores.digest import MODULUS, digest
 
 Window = tuple[slice, ...]
 
+JOURNAL = ".gpucc-journal"  # what a journal's name ends in
 UNFINISHED = "gpucc_unfinished"  # the attribute that an output has until its last block is written
 
 
@@ -95,6 +96,10 @@ class Store:
         return math.prod(self.shape) * self.source.dtype.itemsize
 
     @property
+    def whole(self) -> Window:
+        return tuple(slice(0, size) for size in self.shape)
+
+    @property
     def mT(self) -> Store:
         return self.transpose((*range(self.ndim - 2), -1, -2))
 
@@ -118,7 +123,7 @@ class Store:
         own = self.own(window)
         block, total = np.empty(sizes_of(own), self.source.dtype), 0
         for run in runs(own, self.source.chunks, self.run // block.itemsize):
-            part = block[(*within(own, run), ...)]
+            part = _part(block, own, run)
             with self.failing("read", run):
                 self.source.get(run, part)
             total += digest(part, run)
@@ -131,7 +136,7 @@ class Store:
         block = block.reshape(sizes_of([own[axis] for axis in self._order()]))
         block = block.transpose(np.argsort(self._order()).tolist())
         for run in runs(own, self.source.shards, self.run // block.itemsize):
-            part = np.asarray(block[(*within(own, run), ...)], order="C")
+            part = np.asarray(_part(block, own, run), order="C")
             with self.failing("written", run):
                 self.source.put(run, part)
             total += digest(part, run)
@@ -153,6 +158,14 @@ class Store:
             return None
         form = self.source.shape, self.source.dtype, self.source.shards
         return partial(_open, address, form, self.axes, self.name, self.convert, self.run)
+
+    def check_finished(self) -> None:
+        if self.source.is_unfinished():
+            raise StoreError(
+                f"{self} is the output of a product that has not finished; run that product again to "
+                f"finish it. If it has been rewritten since, delete its {JOURNAL} file and its attribute "
+                f"{UNFINISHED}"
+            )
 
     @contextmanager
     def failing(self, verb: str, own: Window = ()) -> Iterator[None]:
@@ -178,6 +191,11 @@ def _open(address: Callable[[], Source], form: tuple[Any, ...], *view: Any) -> S
     if (source.shape, source.dtype, source.shards) != form:
         raise StoreError(f"{source.where} is another array here")
     return Store(source, *view)
+
+
+def _part(block: NDArray[Any], outer: Window, inner: Window) -> NDArray[Any]:
+    index: Any = (*within(outer, inner), ...)  # a view, even of a scalar
+    return block[index]
 
 
 def sizes_of(window: Sequence[slice]) -> tuple[int, ...]:

@@ -86,8 +86,8 @@ class Errands(ABC):
         """As ``Executor.start``. A worker runs one at a time."""
 
     @abstractmethod
-    def send(self, function: Callable[[], Any]) -> Callable[[], Any]:
-        """Begin a brief call, from any thread. The function returned gives the answer, or None until then."""
+    def send(self, function: Callable[[], Any]) -> Future[Any]:
+        """Begin a brief call, from any thread. A worker that stalls or leaves may never answer."""
 
     @abstractmethod
     def memory_limit(self) -> int | None:

@@ -22,7 +22,10 @@ class Shelf:
         self.folder, self._numbers, self._files = folder, itertools.count(), []
 
     def put(self, kind, x, chunks=None, **options):
-        path, chunks = self.folder / f"{next(self._numbers)}.{kind}", chunks or tuple(max(1, n) for n in x.shape)
+        path, chunks = (
+            self.folder / f"{next(self._numbers)}.{kind}",
+            chunks or tuple(max(1, n) for n in x.shape),
+        )
         if kind == "array":
             return x.copy()
         if kind == "dask":

@@ -138,7 +138,16 @@ def test_a_liar_is_set_aside_and_none_of_its_blocks_is_kept(client, shelf, rng, 
     x, y = shelf.put("map", a := a.astype(dtype)), shelf.put("map", b := b.astype(dtype))
     out, counts = shelf.out("zarr", (N, N), CHUNKS, dtype), count_traffic(monkeypatch)
     with patched(client, sorted(processes(client))[:1], Store, "write", lie):
-        report = run(client, x, y, out, verify=lie is _lie, policy="uniform", reinforce=False, memory_limit=LIMIT * 7 // 8)
+        report = run(
+            client,
+            x,
+            y,
+            out,
+            verify=lie is _lie,
+            policy="uniform",
+            reinforce=False,
+            memory_limit=LIMIT * 7 // 8,
+        )
     assert report.set_aside == (0,) and report.verified == (lie is _lie)
     assert_promise(out[...], a, b) if dtype == "d" else assert_array_equal(out, a @ b)
     assert not counts["written"]

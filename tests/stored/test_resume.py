@@ -35,7 +35,11 @@ def run(x, y, out, limit=LIMIT, **options):
 def begun(shelf, rng):
     def begin(kind="hdf5", **options):
         a, b = gaussian(rng, N, N, N)
-        x, y, out = shelf.put("hdf5", a, CHUNKS), shelf.put("map", b), shelf.out(kind, (N, N), CHUNKS, **options)
+        x, y, out = (
+            shelf.put("hdf5", a, CHUNKS),
+            shelf.put("map", b),
+            shelf.out(kind, (N, N), CHUNKS, **options),
+        )
         with interrupted(0.7):
             run(x, y, out)
         return x, y, out
@@ -68,7 +72,9 @@ def test_another_limit_keeps_what_is_covered(shelf, begun, monkeypatch):
     assert_finished(shelf, x, y, out)
 
 
-@pytest.mark.parametrize(("side", "note"), [(0, "operands have changed"), (1, "operands have"), (2, "changed in out")])
+@pytest.mark.parametrize(
+    ("side", "note"), [(0, "operands have changed"), (1, "operands have"), (2, "changed in out")]
+)
 def test_one_changed_bit_is_noticed(shelf, begun, side, note):
     arrays = begun()
     arrays[side][5, 7] = np.nextafter(arrays[side][5, 7], 0)
@@ -81,7 +87,11 @@ def test_a_journal_that_is_cut_short_or_of_another_product_does_no_harm(shelf, b
     path = Path(f"{out.filename}.gpucc-journal")
     text = path.read_text()
     assert json.loads(text.splitlines()[0])["version"] == 1
-    for found, options, note in (text[:-9], {}, "resumed"), (text[:20], {}, "afresh"), (text, {"verify": True}, "afresh"):
+    for found, options, note in (
+        (text[:-9], {}, "resumed"),
+        (text[:20], {}, "afresh"),
+        (text, {"verify": True}, "afresh"),
+    ):
         path.write_text(found)
         assert note in run(x, y, out, **options)
         assert_finished(shelf, x, y, out)

@@ -1,4 +1,4 @@
-"""Makes blocks of C from tiles. One thread reads ahead and one writes behind, while the caller's multiplies."""
+"""Makes blocks of C from tiles. The caller's thread multiplies, while others read ahead and write behind."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from gpucc.engine.runtime import Runtime
 from gpucc.engine.stack import Stack
 from gpucc.engine.stored.problem import StoredProblem, bounds, cut, tiles_of
 from gpucc.engine.symmetry import mirror
-from gpucc.planning.panels import READ_AHEAD, Panels
+from gpucc.planning.panels import READ_AHEAD, Panels, is_upper
 from gpucc.planning.routes import promised_type
 from gpucc.stores import Store, Window
 from gpucc.stores.digest import MODULUS
@@ -50,7 +50,7 @@ class Step(NamedTuple):
 
 
 class BlockMaker:
-    """``pause`` is called often, and may raise to stop the work. ``advance`` is told of entries' worth done."""
+    """``pause`` is called often, and may raise to stop the work. ``advance`` hears of entries' worth done."""
 
     def __init__(
         self,
@@ -68,7 +68,9 @@ class BlockMaker:
         """``finished`` is told of each block once it is written. Nothing is written after this returns."""
         reader, writer = (ThreadPoolExecutor(1, f"gpucc-{name}") for name in ("reader", "writer"))
         try:
-            self._make(blocks, self._read_ahead(reader, blocks), _Writer(writer, self._problem, sink, finished))
+            self._make(
+                blocks, self._read_ahead(reader, blocks), _Writer(writer, self._problem, sink, finished)
+            )
         finally:
             reader.shutdown(wait=False, cancel_futures=True)
             writer.shutdown()
@@ -115,7 +117,7 @@ class BlockMaker:
         problem, holds_a, (tm, tk, tn) = self._problem, self._panels.holds_a, self._panels.tile
         panel, held = None, set[int]()
         for block in blocks:
-            tiles = [x for x in tiles_of(block, (tm, tn)) if not problem.symmetric or x[-2] <= x[-1]]
+            tiles = [x for x in tiles_of(block, (tm, tn)) if not problem.symmetric or is_upper(x)]
             if holds_a:
                 tiles.sort(key=lambda tile: tile[-1].start)
             for inner in cut(slice(0, problem.k), tk) or [slice(0, 0)]:
@@ -125,7 +127,10 @@ class BlockMaker:
                     held.clear()
                 for tile in tiles:
                     of_held, of_passing = (tile[-2], tile[-1]) if holds_a else (tile[-1], tile[-2])
-                    reads = of_passing != passing and not self._on_the_diagonal(block), of_held.start not in held
+                    reads = (
+                        of_passing != passing and not self._on_the_diagonal(block),
+                        of_held.start not in held,
+                    )
                     ends = tile is tiles[-1] and inner.stop == problem.k
                     yield Step(block, tile, inner, new_panel, reads[::-1] if holds_a else reads, ends)
                     new_panel, passing = False, of_passing
@@ -190,7 +195,11 @@ class _Writer:
     """Takes one tile at a time. Its ``last`` must be done before it is given the next."""
 
     def __init__(
-        self, thread: ThreadPoolExecutor, problem: StoredProblem, sink: Sink, finished: Callable[[Entry], None]
+        self,
+        thread: ThreadPoolExecutor,
+        problem: StoredProblem,
+        sink: Sink,
+        finished: Callable[[Entry], None],
     ) -> None:
         self.sink, self._thread, self._problem, self._finished = sink, thread, problem, finished
         self.last: Future[None] = Future()

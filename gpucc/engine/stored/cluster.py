@@ -1,13 +1,12 @@
 """The master's part when workers read the store themselves: hand out blocks, have them checked, commit them.
 
-Only this thread changes ``out``, and only while the call lasts. Nothing that a worker does can replace a block.
+Only this thread changes ``out``, and only while the call lasts. No errand can replace a block.
 """
 
 from __future__ import annotations
 
 import math
 import secrets
-import time
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
@@ -25,58 +24,19 @@ from gpucc.engine.reports import Report
 from gpucc.engine.runtime import Runtime
 from gpucc.engine.stored import errands
 from gpucc.engine.stored.blocks import write_mirrored
-from gpucc.engine.stored.errands import Address, Made, Order, Reach
+from gpucc.engine.stored.errands import Made, Order
 from gpucc.engine.stored.job import ErrandJob, ErrandTask
 from gpucc.engine.stored.ledger import Ledger
 from gpucc.engine.stored.problem import StoredProblem, bounds, check_time
-from gpucc.errors import GpuccError
+from gpucc.engine.stored.survey import Survey
 from gpucc.planning import Shape
-from gpucc.scheduling.messages import JobArrived
 from gpucc.stores import StoreError, Window
 from gpucc.stores.drafts import Draft
 from gpucc.stores.store import sizes_of
 from gpucc.workers.base import Errand
 
-ANSWER_SECONDS = 10.0  # for the first worker to say whether it reaches the store
-_STRAGGLER_SECONDS = 0.5  # and how much longer for the others
-_SHARE_OF_A_WORKER = 0.4  # of its memory. Dask spills others' data from 0.6
 _TRIES = 2  # workers that may fail at a block before the master takes it
 _CHECK_VECTORS = 64  # a check takes about as long as a product with so many columns
-
-
-class Survey(NamedTuple):
-    """Which workers reach the store. One that has not answered is taken to, until it fails at a block."""
-
-    readers: int
-    write: bool
-    memory: int  # that each can spare
-    unable: frozenset[Member]
-
-
-def survey(runtime: Runtime, a: Address, b: Address, c: Address | None, context: Context) -> Survey | None:
-    """None unless all the workers take errands, and at least half of those that answer can read."""
-    coordinator = runtime.pool.control().coordinator
-    members = [coordinator.members[number] for number in coordinator.present]
-    ways = {member: executor.errands for member in members if (executor := member.executor)}
-    if not ways or not all(ways.values()):
-        return None
-    asked = {member: way.send(partial(errands.look, a, b, c)) for member, way in ways.items() if way}
-    answers: dict[Member, Any] = {}
-    deadline = time.monotonic() + ANSWER_SECONDS
-    while len(answers) < len(asked) and time.monotonic() < deadline:
-        check_time(context)
-        time.sleep(0.005)
-        for member in asked.keys() - answers.keys():
-            if (answer := asked[member]()) is not None:
-                answers[member] = answer
-                deadline = min(deadline, time.monotonic() + _STRAGGLER_SECONDS)
-    able = {member: answer for member, answer in answers.items() if isinstance(answer, Reach)}
-    if not able or 2 * len(able) < len(answers):
-        return None
-    unable, way = frozenset(answers.keys() - able.keys()), ways[next(iter(able))]
-    memory = min(way and way.memory_limit() or math.inf, *(reach.memory for reach in able.values()))
-    write = all(reach.writes for reach in able.values())
-    return Survey(len(asked) - len(unable), write, int(_SHARE_OF_A_WORKER * memory), unable)
 
 
 class _Candidate(NamedTuple):
@@ -135,7 +95,9 @@ class BlockJobs:
             return self._take([block])
         self._submit(
             lambda attempt: Errand(partial(errands.make, self._order, block, draft(attempt))),
-            Shape(math.prod(sizes_of(block[:-2])), *sizes_of([block[-2], slice(0, self._problem.k), block[-1]])),
+            Shape(
+                math.prod(sizes_of(block[:-2])), *sizes_of([block[-2], slice(0, self._problem.k), block[-1]])
+            ),
             workers,
             lambda task, answer: self._made(_Candidate(block, task.member, answer, draft(task.attempt))),
         )
@@ -166,7 +128,12 @@ class BlockJobs:
     def _checked(self, candidate: _Candidate, seed: int, task: ErrandTask | None, verdict: Any) -> None:
         """Another worker's word acquits a block. Only the master's own look at it convicts its author."""
         assert candidate.draft is not None
-        if task is None or task.member is candidate.author or task.member.gone or verdict not in ("right", "unsure"):
+        if (
+            task is None
+            or task.member is candidate.author
+            or task.member.gone
+            or verdict not in ("right", "unsure")
+        ):
             draft = self._problem._replace(c=candidate.draft.view(self._problem.c))
             try:
                 verdict = errands.judge(draft, self._order.panels, candidate.block, seed, self._pause)
@@ -190,7 +157,9 @@ class BlockJobs:
         self._ledger.add(entry)
         self._ledger.advance(self._ledger.entries_in(block))
         self._context.record(
-            Report(Uncoded(1), 1, error_estimate=report.error_estimate, verified=self._verify, notes=report.notes)
+            Report(
+                Uncoded(1), 1, error_estimate=report.error_estimate, verified=self._verify, notes=report.notes
+            )
         )
 
     def _is_well_formed(self, candidate: _Candidate) -> bool:
@@ -224,11 +193,7 @@ class BlockJobs:
     ) -> None:
         job = ErrandJob(errand, shape, self._problem.dtype, self._mailbox)
         self._open[job] = then
-        flops, a, b, c = job.cost
-        arrival = JobArrived(job.number, 1, 1, flops, a + b, c, self._context.order, workers, purge=True)
-        self._control.post(self._control.coordinator.submit, job, arrival)
-        if self._control.coordinator.stopped:
-            raise GpuccError(self._control.coordinator.stopped)
+        job.submit(self._control, self._context.order, workers)
 
     def _receive(self) -> None:
         message = self._context.receive(self._mailbox)
@@ -244,7 +209,9 @@ class BlockJobs:
             self._context.trace += task.job.trace(message.results)
         counts = tuple(message.finished[number] for number in range(self._pool.numbers))
         self._context.record(
-            Report(tasks_per_worker=counts, tasks_issued=message.issued, tasks_reinforcing=message.reinforcing)
+            Report(
+                tasks_per_worker=counts, tasks_issued=message.issued, tasks_reinforcing=message.reinforcing
+            )
         )
         self._open.pop(task.job)(task, result.buffer)
 

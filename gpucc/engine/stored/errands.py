@@ -43,7 +43,7 @@ class Order(NamedTuple):
 
     a: Address
     b: Address
-    c: Address | None
+    c: Store | None  # only its metadata is used, for drafts
     dtype: np.dtype[Any]
     stored_as: np.dtype[Any]
     symmetric: bool
@@ -53,7 +53,7 @@ class Order(NamedTuple):
     def opened(self, draft: Draft | None) -> StoredProblem:
         a, b = self.a(), self.b()
         # A block that is sent back has no store, so A stands in for it.
-        return StoredProblem(a, b, draft.view(self.c()) if draft and self.c else a, self.dtype, self.symmetric)
+        return StoredProblem(a, b, draft.view(self.c) if draft and self.c else a, self.dtype, self.symmetric)
 
 
 class Made(NamedTuple):
@@ -91,7 +91,9 @@ def check(order: Order, block: Window, draft: Draft, seed: int) -> Verdict:
     return judge(order.opened(draft), order.panels, block, seed, lambda: _check_wanted(draft))
 
 
-def judge(problem: StoredProblem, panels: Panels, block: Window, seed: int, pause: Callable[[], None]) -> Verdict:
+def judge(
+    problem: StoredProblem, panels: Panels, block: Window, seed: int, pause: Callable[[], None]
+) -> Verdict:
     verdicts = (BlockCheck(problem, panels, x, seed, pause).verdict() for x in problem.regions(block))
     return next((verdict for verdict in verdicts if verdict != "right"), "right")
 

@@ -39,7 +39,9 @@ class BlockCheck:
     ) -> None:
         self._problem, self._tile, self._block, self._pause = problem, panels.tile, block, pause
         self._rng, self._sizes = np.random.default_rng(seed), sizes_of(block)
-        self._wide = np.dtype(np.uint64) if problem.dtype.kind in "iu" else np.promote_types(problem.dtype, float)
+        self._wide = (
+            np.dtype(np.uint64) if problem.dtype.kind in "iu" else np.promote_types(problem.dtype, float)
+        )
 
     def verdict(self) -> Verdict:
         with np.errstate(all="ignore"):
@@ -70,7 +72,9 @@ class BlockCheck:
         if not suspects.size:
             return "right"
         suspects = suspects[np.argsort(scores[suspects])[-_SUSPECT_ROWS:]]
-        worst = _relative(abs(self._errors(suspects)), rows[..., suspects, None] * columns[..., None, :]).max()
+        worst = _relative(
+            abs(self._errors(suspects)), rows[..., suspects, None] * columns[..., None, :]
+        ).max()
         if worst <= tolerance:
             return "right"
         return "wrong" if worst > 4 * (problem.k + 8) * accuracy.roundoff(problem.dtype) else "unsure"

@@ -17,10 +17,12 @@ import numpy as np
 from gpucc.codes import Uncoded, scheme_of
 from gpucc.devices import CPU, Device
 from gpucc.engine.assignment import Outstanding
+from gpucc.engine.control import Control
 from gpucc.engine.members import Member
 from gpucc.engine.product import Product, Task
+from gpucc.errors import GpuccError
 from gpucc.planning import Shape
-from gpucc.scheduling.messages import Run
+from gpucc.scheduling.messages import JobArrived, Run
 from gpucc.workers.base import Errand, Outcome
 
 
@@ -37,6 +39,13 @@ class ErrandJob(Product):
         )
         super().__init__(scheme_of(Uncoded(1)), left, right, [0])  # type: ignore[arg-type]
         self.errand, self.mailbox = errand, mailbox
+
+    def submit(self, control: Control, order: int, workers: tuple[int, ...] | None = None) -> None:
+        flops, a, b, c = self.cost
+        arrival = JobArrived(self.number, 1, 1, flops, a + b, c, order, workers, purge=True)
+        control.post(control.coordinator.submit, self, arrival)
+        if control.coordinator.stopped:
+            raise GpuccError(control.coordinator.stopped)
 
     def new_task(self, run: Run, member: Member, device: Device | None, outstanding: Outstanding) -> Task:
         task = self.running[run.task] = ErrandTask(run, member, self)

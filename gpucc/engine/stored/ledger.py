@@ -34,10 +34,10 @@ class Ledger:
     def __init__(self, problem: StoredProblem, journal: Journal, context: Context) -> None:
         self._problem, self._journal, self._context = problem, journal, context
         self._digests: dict[object, int] = {}  # of the operands' windows, as they were first read
-        self._watcher, self._kept, self._done, self._entries = _watcher.get(), 0.0, 0.0, 1
+        self._watcher, self._kept, self._done, self._entries = _watcher.get(), 0.0, 0.0, 1.0
 
     def missing(self, blocks: Sequence[Window], *, verified: bool) -> list[Window]:
-        """Those that are left to make. An earlier run's block stands if it and its operands are as they were."""
+        """Those that are left to make. An earlier run's block stands if it and its operands are unchanged."""
         earlier = {bounds(entry.block): entry for entry in self._journal.entries}.values()
         unchanged = [entry for entry in earlier if self._has_its_operands(entry)]
         sound = [entry.block for entry in unchanged if self._is_intact(entry)]
@@ -46,19 +46,20 @@ class Ledger:
         others = [x for block in sound if bounds(block) not in same for x in self._problem.regions(block)]
         left = [block for block in blocks if bounds(block) not in same and _uncovered(block, others)]
 
+        kept, stale, spoilt = (
+            len(blocks) - len(left),
+            len(earlier) - len(unchanged),
+            len(unchanged) - len(sound),
+        )
         notes = {
-            f"it resumed, with {len(blocks) - len(left)} of {len(blocks)} blocks finished": len(blocks) - len(left),
-            f"the operands have changed, so {len(earlier) - len(unchanged)} finished blocks were made again": (
-                len(earlier) - len(unchanged)
-            ),
-            f"{len(unchanged) - len(sound)} finished blocks had changed in out, and were made again": (
-                len(unchanged) - len(sound)
-            ),
+            f"it resumed, with {kept} of {len(blocks)} blocks finished": kept,
+            f"the operands have changed, so {stale} finished blocks were made again": stale,
+            f"{spoilt} finished blocks had changed in out, and were made again": spoilt,
             "out held part of another product, so this one began afresh": self._journal.is_foreign,
         }
         told = tuple(note for note, applies in notes.items() if applies)
-        self._context.record(Report(verified=verified and len(left) < len(blocks), notes=told))
-        self._entries = sum(map(self.entries_in, blocks)) or 1
+        self._context.record(Report(verified=verified and kept > 0, notes=told))
+        self._entries = sum([self.entries_in(block) for block in blocks]) or 1.0
         self._kept = self._done = 1 - sum(map(self.entries_in, left)) / self._entries
         self.advance(0)
         return left
@@ -119,7 +120,9 @@ def _uncovered(block: Window, covers: Sequence[Window]) -> bool:
 
 def _outside(window: Window, cover: Window) -> Iterator[Window]:
     """The parts of ``window`` that are not in ``cover``."""
-    common = tuple(slice(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(window, cover, strict=True))
+    common = tuple(
+        slice(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(window, cover, strict=True)
+    )
     if min(sizes_of(common)) <= 0:
         yield window
         return

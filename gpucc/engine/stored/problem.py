@@ -15,7 +15,7 @@ from gpucc.stores.store import sizes_of
 
 
 class StoredProblem(NamedTuple):
-    """``a @ b`` in ``dtype``, into ``c``. All have as many axes, and the operands' stacks broadcast to C's."""
+    """``a @ b`` in ``dtype``, into ``c``. All have as many axes, and their stacks broadcast to C's."""
 
     a: Store
     b: Store
@@ -46,7 +46,11 @@ def cut(part: slice, step: int) -> list[slice]:
 
 def tiles_of(block: Window, sides: Sequence[int]) -> Iterator[Window]:
     """Row by row."""
-    return ((*block[:-2], rows, columns) for rows in cut(block[-2], sides[0]) for columns in cut(block[-1], sides[1]))
+    return (
+        (*block[:-2], rows, columns)
+        for rows in cut(block[-2], sides[0])
+        for columns in cut(block[-1], sides[1])
+    )
 
 
 def bounds(window: Window) -> tuple[tuple[int, int], ...]:

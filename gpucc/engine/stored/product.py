@@ -16,11 +16,12 @@ from gpucc.engine.context import Context
 from gpucc.engine.reports import Report
 from gpucc.engine.runtime import Runtime
 from gpucc.engine.stored.blocks import BlockMaker, tile_problem
-from gpucc.engine.stored.cluster import BlockJobs, Survey, survey
+from gpucc.engine.stored.cluster import BlockJobs
 from gpucc.engine.stored.errands import Order
 from gpucc.engine.stored.freivalds import is_checkable
 from gpucc.engine.stored.ledger import Ledger
 from gpucc.engine.stored.problem import StoredProblem, check_time
+from gpucc.engine.stored.survey import Survey, await_a_worker, survey
 from gpucc.errors import CapacityError
 from gpucc.planning import Plan, Request, Shape
 from gpucc.planning.panels import Layout, PanelRequest, Panels, StoredPlan, plan_panels
@@ -42,20 +43,28 @@ class _Way(NamedTuple):
 
 def multiply_stored(runtime: Runtime, problem: StoredProblem, context: Context) -> None:
     """Fill ``problem.c``. If that fails, its journal has the blocks that are finished."""
+    await_a_worker(runtime, context)
     settings, way = runtime.settings, _choose(runtime, problem, context)
     panels = way.panels
     a, b, c = (replace(store, run=panels.run) for store in problem[:3])
     problem = problem._replace(a=a, b=b, c=c)
-    claim = FullPlan(memory=panels.memory, capacity=_capacity(runtime), home=CPU.name, dtype=problem.dtype, piece=_shape(problem))
+    claim = FullPlan(
+        memory=panels.memory,
+        capacity=_capacity(runtime),
+        home=CPU.name,
+        dtype=problem.dtype,
+        piece=_shape(problem),
+    )
     with runtime.reserve(claim, _Claimant(context)), journal_of(c, _described(problem, runtime)) as journal:
         ledger = Ledger(problem, journal, context)
         blocks = ledger.missing(panels.blocks(c.shape, problem.symmetric), verified=settings.verify)
         maker = BlockMaker(runtime, problem, panels, context, partial(check_time, context), ledger.advance)
         take = partial(maker.make, sink=c, finished=ledger.add)
-        # The addresses are taken only now, since the journal has marked ``out``.
         if way.workers and (of_a := a.address()) and (of_b := b.address()):
-            of_c = c.address() if way.writes else None
-            order = Order(of_a, of_b, of_c, problem.dtype, c.dtype, problem.symmetric, settings.accuracy, panels)
+            of_c = c if way.writes else None
+            order = Order(
+                of_a, of_b, of_c, problem.dtype, c.dtype, problem.symmetric, settings.accuracy, panels
+            )
             with drafts_folder(c) if way.writes else nullcontext() as folder:
                 BlockJobs(runtime, problem, order, context, ledger, take).make(blocks, way.workers, folder)
         else:
@@ -75,9 +84,18 @@ def plan_stored(runtime: Runtime, problem: StoredProblem, context: Context) -> S
         first = tile_problem(problem, a, b, tile)
         request = runtime.request(first, context)._replace(memory_cap=panels.working)
         inner = runtime.plan(request, first, context, explain=True).public()
-    figures: dict[str, Any] = {"memory": panels.memory, "pieces": len(blocks), "runners_up": (), "delay": None}
+    figures: dict[str, Any] = {
+        "memory": panels.memory,
+        "pieces": len(blocks),
+        "runners_up": (),
+        "delay": None,
+    }
     return StoredPlan(
-        **vars(inner) | figures, block=panels.block, tile=panels.tile, bytes_read=panels.bytes_read, route=route
+        **vars(inner) | figures,
+        block=panels.block,
+        tile=panels.tile,
+        bytes_read=panels.bytes_read,
+        route=route,
     )
 
 
@@ -86,7 +104,9 @@ def _choose(runtime: Runtime, problem: StoredProblem, context: Context) -> _Way:
     whole = Request(_shape(problem), dtype, (a.dtype, b.dtype))
     direct = runtime.planner.router.route(whole).why_direct is not None
     reproducible = settings.accuracy == "reproducible" and dtype.kind in "fc"
-    request = PanelRequest(*map(_layout, (a, b, c)), dtype, _capacity(runtime), direct, symmetric, reproducible)
+    request = PanelRequest(
+        _layout(a), _layout(b), _layout(c), dtype, _capacity(runtime), direct, symmetric, reproducible
+    )
     if runtime.pool.hardware.local:
         return _Way(_fitted(request, runtime), "this process reads and writes")
 
@@ -101,10 +121,14 @@ def _choose(runtime: Runtime, problem: StoredProblem, context: Context) -> _Way:
         why = "an operand is not in a store that workers could open"
     elif c.source.path is not None and c.source.path in (a.source.path, b.source.path):
         why = "out is in the file of an operand"
+    elif not runtime.pool.size:
+        why = "no worker is there to be asked"
     elif (found := survey(runtime, of_a, of_b, c.address() if writes else None, context)) is None:
         why = "the workers cannot reach the store"
     else:
-        theirs = request._replace(direct=False, workers=found.readers, capacity=min(request.capacity, found.memory))
+        theirs = request._replace(
+            direct=False, workers=found.readers, capacity=min(request.capacity, found.memory)
+        )
         why = "the workers cannot hold a block, or write one for another to check"
         for writes in [True] * found.write + [False] * (not settings.verify):
             with suppress(CapacityError):
@@ -119,7 +143,9 @@ def _choose(runtime: Runtime, problem: StoredProblem, context: Context) -> _Way:
 def _fitted(request: PanelRequest, runtime: Runtime) -> Panels:
     if runtime.settings.memory_limit is None:
         with suppress(CapacityError):  # the chunks are huge
-            return plan_panels(request._replace(capacity=min(_AMPLE, 1 << request.capacity.bit_length() >> 1)))
+            return plan_panels(
+                request._replace(capacity=min(_AMPLE, 1 << request.capacity.bit_length() >> 1))
+            )
     return plan_panels(request)
 
 

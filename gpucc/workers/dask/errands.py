@@ -2,93 +2,122 @@
 
 from __future__ import annotations
 
+import asyncio
+import pickle
 import threading
 import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future, InvalidStateError
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import numpy as np
-from distributed import Client, Future
+from distributed import Client
 
+from gpucc import threads
 from gpucc.devices.blas import use_threads
 from gpucc.devices.host import core_count
 from gpucc.errors import GpuccError, WorkersLostError
 from gpucc.workers.base import Errand, Errands, Outcome
 
-_POLL_SECONDS = 1.0  # how soon a wait ends once the worker has left
-
 _turn = threading.Lock()  # on a worker. An errand takes all of its threads, and a whole plan's memory
 
 
 class DaskErrands(Errands):
-    """``ended`` says why the engine has let go of the worker, once it has."""
-
-    def __init__(self, client: Client, address: str, ended: Callable[[], str | None]) -> None:
-        self._client, self._address, self._ended = client, address, ended
+    def __init__(self, client: Client, address: str) -> None:
+        self._client, self._address = client, address
         self._threads = 0
+        self._tasks: dict[Future[Any], Any] = {}  # Dask's future for each answer that is awaited
+        self._end: str | None = None
 
-    def send(self, function: Callable[[], Any]) -> Callable[[], Any]:
-        future = self._submit(partial(_answer, function))
-
-        def poll() -> Any:
-            try:
-                return self._gather(future, _POLL_SECONDS) if future.done() else None
-            except TimeoutError:
-                return None
-
-        return poll
+    def send(self, function: Callable[[], Any]) -> Future[Any]:
+        """It is no task, so a worker answers even while all its threads are taken."""
+        address = self._address
+        return _apart(lambda: self._client.run(_beside_the_tasks, function, workers=[address])[address])
 
     def start(self, errand: Errand) -> Callable[[], Outcome]:
-        self._threads = self._threads or self._client.nthreads([self._address]).get(self._address, 1)
-        return partial(self._wait, self._submit(partial(_timed, errand.function, self._threads)))
+        client, address = self._client, self._address
+        self._threads = self._threads or client.nthreads([address]).get(address, 1)
+        task = client.submit(
+            _task(),
+            cloudpickle.dumps(errand.function),
+            self._threads,
+            key=f"gpucc-stored-{uuid.uuid4().hex}",
+            workers=[address],
+            fifo_timeout="0 ms",
+        )
+        answer = _apart(partial(client.gather, task, direct=True))
+        self._tasks[answer] = task
+        if self._end is not None:
+            self.close(self._end)
+        return partial(self._wait, answer)
 
     def memory_limit(self) -> int | None:
-        workers = self._client.scheduler_info().get("workers", {}).values()
-        return min(filter(None, (worker.get("memory_limit") for worker in workers)), default=None)
-
-    def _submit(self, function: Callable[[], Any]) -> Future:
-        if self._client.status != "running":
-            raise WorkersLostError("the Dask client has closed, or its scheduler is gone")
-        key = f"gpucc-stored-{uuid.uuid4().hex}"
-        return self._client.submit(function, key=key, workers=[self._address], fifo_timeout="0 ms")
-
-    def _wait(self, future: Future) -> Outcome:
-        began, seconds = time.perf_counter(), _POLL_SECONDS
-        while (why := self._ended()) is None:
-            try:
-                answer = self._gather(future, seconds)
-            except TimeoutError:
-                seconds *= 1 + future.done()  # a large block may take long to arrive
-            else:
-                failed = isinstance(answer, Exception)
-                return Outcome(answer, time.perf_counter() - began) if failed else Outcome(*answer)
-        raise WorkersLostError(why)
-
-    def _gather(self, future: Future, seconds: float) -> Any:
-        """Straight from the worker. If Dask has cancelled the task or given it up, that is its answer."""
-        client = self._client
         try:
-            return client.sync(client.gather, future, direct=True, asynchronous=True, callback_timeout=seconds)
-        except TimeoutError:
-            raise
-        except (Exception, CancelledError) as error:
-            return GpuccError(f"{type(error).__name__}: {error}")
+            info = self._client.scheduler_info(n_workers=-1)
+        except TypeError:  # an older Dask, which always lists them all
+            info = self._client.scheduler_info()
+        limits = (worker.get("memory_limit") for worker in info.get("workers", {}).values())
+        return min(filter(None, limits), default=None)
+
+    def close(self, reason: str) -> None:
+        """A task that is tied to a worker which has left would otherwise wait for it for good."""
+        self._end = reason
+        for answer, task in self._tasks.copy().items():
+            with suppress(InvalidStateError):
+                answer.set_exception(WorkersLostError(reason))
+            task.release()
+
+    def _wait(self, answer: Future[Any]) -> Outcome:
+        began = time.perf_counter()
+        try:
+            found = answer.result()
+        finally:
+            self._tasks.pop(answer).release()
+        timed: tuple[Any, float] = found if isinstance(found, tuple) else (found, time.perf_counter() - began)
+        return Outcome(*timed)
 
 
-# The rest runs on a worker.
+def _apart(call: Callable[[], Any]) -> Future[Any]:
+    """A client's calls cannot be woken, and last for as long as a worker is frozen."""
+    answer: Future[Any] = Future()
+
+    def run() -> None:
+        with suppress(InvalidStateError):
+            answer.set_result(_answer(call))
+
+    threads.start(run, "gpucc-errand")
+    return answer
 
 
 def _answer(function: Callable[[], Any]) -> Any:
     try:
         return function()
-    except Exception as error:
+    except (Exception, CancelledError) as error:
         return GpuccError(f"{type(error).__name__}: {error}")
 
 
-def _timed(function: Callable[[], Any], threads: int) -> tuple[Any, float]:
+def _task() -> Callable[[bytes, int], Any]:
+    # A closure is pickled by value, and the errand is bytes, since the scheduler need not have gpucc.
+    def gpucc_stored(errand: bytes, threads: int) -> Any:
+        from importlib import import_module
+
+        return import_module("gpucc.workers.dask.errands").run_errand(errand, threads)
+
+    return gpucc_stored
+
+
+# The rest runs on a worker.
+
+
+async def _beside_the_tasks(function: Callable[[], Any]) -> Any:
+    return await asyncio.to_thread(_answer, function)
+
+
+def run_errand(errand: bytes, threads: int) -> tuple[Any, float]:
     with _turn, use_threads(min(threads, core_count())), np.errstate(all="ignore"):
         began = time.perf_counter()
-        return _answer(function), time.perf_counter() - began
+        return _answer(lambda: pickle.loads(errand)()), time.perf_counter() - began

@@ -84,7 +84,7 @@ class DaskExecutor(Executor):
         self._asides: asyncio.Queue[Aside] = asyncio.Queue()
         self._replies: SimpleQueue[tuple[int, Message] | None] = SimpleQueue()
         self._end: str | None = None
-        self.errands: DaskErrands = DaskErrands(client, address, lambda: self._end)
+        self.errands: DaskErrands = DaskErrands(client, address)
 
     def start(self, work: Work | Errand) -> Callable[[], Outcome]:
         if self._end is not None:
@@ -119,6 +119,7 @@ class DaskExecutor(Executor):
 
     def close(self, reason: str = "the engine has let go of it") -> None:
         self._end = self._end or reason
+        self.errands.close(self._end)
         self._replies.put(None)
         call_soon(self._loop, self._shut)
 
