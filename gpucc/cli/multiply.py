@@ -202,11 +202,7 @@ def _offering_to_resume(output: GrowingOutput) -> Iterator[None]:
         yield
     except BaseException as error:
         if output.partial.exists() and not (before and isinstance(error, FileError)):
-            _tell(
-                [
-                    f"what is finished is in {output.partial}; the same command with --resume goes on from there"
-                ]
-            )
+            _tell([f"what is finished is in {output.partial}; add --resume to go on from there"])
         raise
 
 

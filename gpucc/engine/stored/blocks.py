@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc.devices.blas import thread_count, use_threads
+from gpucc.devices.cpu_threads import in_threads
 from gpucc.engine.context import Context
 from gpucc.engine.multiply import multiply
 from gpucc.engine.operand import Operand, Problem
@@ -24,6 +26,8 @@ from gpucc.stores import Store, Window
 from gpucc.stores.digest import MODULUS
 from gpucc.stores.journal import Entry
 from gpucc.stores.store import sizes_of
+
+_LEAST_BAND = 256  # rows. With fewer, BLAS would spend too long packing B for each
 
 T = TypeVar("T")
 Tile = tuple[NDArray[Any], int]  # and its digest
@@ -167,7 +171,26 @@ class BlockMaker:
         if output is not None:
             return np.asarray(output.array).reshape(sizes_of(tile))
         a, b = (x.stack.array.astype(problem.dtype, copy=False) for x in (problem.a, problem.b))
-        return np.asarray(np.matmul(a, b)).reshape(sizes_of(tile))
+        return (np.matmul(a, b) if problem.symmetric else _in_bands(a, b)).reshape(sizes_of(tile))
+
+
+def _in_bands(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    """``a @ b``, with a band of rows for each of BLAS's threads.
+
+    BLAS's own threads spin while one of them has lost its core to the reader or the writer. These sleep.
+    """
+    count, rows = thread_count() or 1, a.shape[-2]
+    if count == 1 or rows < count * _LEAST_BAND or min(b.shape[-2:]) < _LEAST_BAND:
+        return np.asarray(np.matmul(a, b))
+    c, errors = np.empty((len(a), rows, b.shape[-1]), a.dtype), np.geterr()
+
+    def run(index: int) -> None:
+        band = slice(rows * index // count, rows * (index + 1) // count)
+        with use_threads(1), np.errstate(**errors):
+            np.matmul(a[:, band], b, out=c[:, band])
+
+    in_threads(run, count)
+    return c
 
 
 def tile_problem(whole: StoredProblem, a: NDArray[Any], b: NDArray[Any], tile: Window) -> Problem:

@@ -1,0 +1,203 @@
+"""Products from Zarr to Zarr: beside dask.array, at ten times the arithmetic, and on a cluster."""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+import gpucc
+from gpucc.benchmark.memory import MIB, in_fresh_process, watched
+from gpucc.benchmark.rows import Row, Settings, at_most
+from gpucc.benchmark.timing import PROBES, TOLERANCES, Timing, interleave, wall_clock
+from gpucc.errors import AccuracyError, GpuccError
+from gpucc.files.stored import require
+from gpucc.workers.dask.connect import open_cluster
+
+CHUNK, LIMIT = 1024, 256 * MIB
+N, LARGE_N, CLUSTER_N, QUICK_N = 8192, 17_664, 6144, 2048
+_KILLED_AT = 0.25  # of a healthy product's time
+
+
+class Folder:
+    """Gaussian A and B in Zarr, with its default compression. No array is ever whole in memory."""
+
+    def __init__(self, path: Path, n: int, chunk: int) -> None:
+        self.path, self._n, self._chunk = path, n, chunk
+        self._bands = [slice(at, at + chunk) for at in range(0, n, chunk)]
+        self._probes = np.random.default_rng(0).standard_normal((n, PROBES))
+        self.a, self.b, self.c = map(self._new, "abc")
+        self._expected = self._fill(self.a, 1, self._fill(self.b, 2, self._probes))
+
+    def check(self, answer: object = None) -> float:
+        """As ``timing.checker``, of the stored C, which is then emptied for the next contender."""
+        found = np.concatenate([self.c[band] @ self._probes for band in self._bands])
+        error = float(np.linalg.norm(found - self._expected) / np.linalg.norm(self._expected))
+        if not error <= TOLERANCES[8]:
+            raise AccuracyError(f"a stored product has relative error {error:.1e}, above {TOLERANCES[8]:g}")
+        self.c = self._new("c")
+        return error
+
+    def _new(self, name: str) -> Any:
+        shape, chunks, path = (self._n,) * 2, (self._chunk,) * 2, self.path / f"{name}.zarr"
+        return require("zarr", path).create_array(
+            path, shape=shape, dtype=float, chunks=chunks, overwrite=True
+        )
+
+    def _fill(self, array: Any, seed: int, vectors: NDArray[Any]) -> NDArray[Any]:
+        """Returns ``array @ vectors``."""
+
+        def fill(band: slice) -> NDArray[Any]:
+            rows = np.random.default_rng([seed, band.start]).standard_normal(
+                vectors[band].shape[:1] + array.shape[1:]
+            )
+            array[band] = rows
+            return np.asarray(rows @ vectors)
+
+        with ThreadPoolExecutor(2) as pool:
+            return np.concatenate(list(pool.map(fill, self._bands)))
+
+
+@contextmanager
+def folder_of(n: int, chunk: int | None = None) -> Iterator[Folder]:
+    with tempfile.TemporaryDirectory(prefix="gpucc-bench-") as path:
+        yield Folder(Path(path), n, chunk or CHUNK)
+
+
+def beside_dask(settings: Settings) -> Iterator[Row]:
+    """Zarr to Zarr in 256 MiB, beside dask.array"""
+    n, rises = QUICK_N if settings.quick else N, dict[str, list[float]]()
+
+    def run(library: str) -> float:
+        settings.progress(library)
+        seconds, rise = in_fresh_process(__name__, f"_by_{library}", str(folder.path))
+        rises.setdefault(library, []).append(rise)
+        return seconds
+
+    with folder_of(n) as folder:
+        ours, theirs = interleave(
+            {"ours": partial(run, "gpucc"), "dask.array": partial(run, "dask")},
+            rounds=1 if settings.quick else 3,
+            check=folder.check,
+            warmups=0,
+            timer=lambda call: (None, call()),
+        ).values()
+    yield Row.compare(f"N = {n}", ours, theirs, target=settings.target(at_most(0.75)))
+    case, target = f"growth of the process, N = {n}", settings.target(at_most(384, "ours"))
+    yield Row(
+        case, max(rises["gpucc"]), "MiB", max(rises["dask"]), "dask.array", error=ours.error, target=target
+    )
+
+
+def large(settings: Settings) -> Iterator[Row]:
+    """Zarr to Zarr in 256 MiB, at ten times the arithmetic"""
+    n = 2 * QUICK_N if settings.quick else LARGE_N
+    settings.progress("writing the operands")
+    with folder_of(n) as folder:
+        settings.progress("multiplying")
+        seconds, rise = in_fresh_process(__name__, "_by_gpucc", str(folder.path))
+        error = folder.check()
+    case, target = f"growth of the process, N = {n:,}", settings.target(at_most(384, "ours"))
+    note = f"{24 * n**2 / 1e9:.1f} GB in all, {seconds:.0f} s"
+    yield Row(case, rise, "MiB", LIMIT / MIB, "memory_limit", error=error, target=target, note=note)
+
+
+def _arrays(folder: str) -> list[Any]:
+    import zarr
+
+    return [zarr.open_array(Path(folder, f"{name}.zarr"), mode="r+") for name in "abc"]
+
+
+def _by_gpucc(folder: str) -> list[float]:
+    with gpucc.Engine(memory_limit=LIMIT) as engine:
+        return list(watched(partial(engine.matmul, *_arrays(folder)), every=0.02)[1:])
+
+
+def _by_dask(folder: str) -> list[float]:
+    """With the store's own chunks. Larger ones would take several times the memory."""
+    import dask.array as da
+
+    a, b, c = _arrays(folder)
+    return list(watched(lambda: da.store(da.from_zarr(a) @ da.from_zarr(b), c, lock=False), every=0.02)[1:])
+
+
+def on_a_cluster(settings: Settings) -> Iterator[Row]:
+    """Zarr to Zarr on four local Dask workers that share the store"""
+    n, rounds = (QUICK_N, 1) if settings.quick else (CLUSTER_N, 3)
+    well, hurt, passed, spare = Timing("ours, healthy"), Timing("killed"), list[int](), list[int]()
+
+    # Always a cluster of our own: other people's workers are not ours to kill.
+    with folder_of(n, CHUNK // 2) as folder, open_cluster("local") as client:
+        from gpucc.workers.dask.local import processes
+
+        with gpucc.Engine(gpucc.dask_workers(client), memory_limit=LIMIT // 2) as engine:
+
+            def run(timing: Timing, kill_after: float | None = None) -> gpucc.Report:
+                _until(lambda: sum(worker.state == "live" for worker in engine.stats().workers) == 4)
+                engine.plan(folder.a, folder.b, folder.c)  # a worker that is new imports Zarr
+                killer = threading.Timer(kill_after or 0, next(iter(processes(client).values())).kill)
+                before, job = _bytes_moved(), engine.submit(folder.a, folder.b, folder.c)
+                if kill_after is not None:
+                    killer.start()
+                timing.seconds.append(wall_clock(job.result)[1])
+                if kill_after is None:
+                    passed.append(_bytes_moved() - before)
+                else:
+                    killer.join()
+                timing.record_error(folder.check())
+                assert job.report is not None
+                return job.report
+
+            run(Timing("warming up"))
+            passed.clear()
+            for turn in range(rounds):
+                settings.progress(f"round {turn + 1} of {rounds}")
+                run(well)
+                report = run(hurt, _KILLED_AT * well.median)
+                spare.append(report.tasks_issued - report.tasks_used)
+
+    operands, target = (folder.a.nbytes + folder.b.nbytes) / MIB, settings.target(at_most(0.01))
+    case, note = f"bytes through the master, N = {n}", f"{max(passed) / MIB / operands:.2%} of them"
+    yield Row(case, max(passed) / MIB, "MiB", operands, "A + B", error=well.error, target=target, note=note)
+    # Without its quarter of the pool, the rest of the work would take a third longer.
+    target = settings.target(at_most(_KILLED_AT + (1 - _KILLED_AT) * 4 / 3))
+    yield Row.compare("one worker killed a quarter of the way in", hurt, well, target=target)
+    target = settings.target(at_most(0.25))
+    yield Row(
+        "blocks handed out twice then",
+        max(spare),
+        "",
+        report.tasks_used,
+        "all blocks",
+        error=hurt.error,
+        target=target,
+    )
+
+
+def _until(condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 60
+    while not condition():
+        if time.monotonic() > deadline:
+            raise GpuccError("Dask did not replace the worker that was killed")
+        time.sleep(0.05)
+
+
+def _bytes_moved() -> int:
+    """At least what has passed through this process: all its files' traffic, and everybody's on loopback."""
+    own = getattr(psutil.Process(), "io_counters", tuple)()
+    if not hasattr(own, "read_chars"):
+        raise GpuccError("counting a process's bytes needs Linux")
+    return int(own.read_chars + own.write_chars + psutil.net_io_counters(pernic=True)["lo"].bytes_sent)
+
+
+SCENARIOS = {"stored-zarr": beside_dask, "stored-large": large, "stored-cluster": on_a_cluster}
