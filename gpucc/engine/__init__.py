@@ -7,7 +7,7 @@ thread encodes what its next task lacks (``encoder``) and multiplies. They meet 
 
 from gpucc.engine.context import Context
 from gpucc.engine.multiply import multiply
-from gpucc.engine.operand import Operand, Problem, ResidentOperand
+from gpucc.engine.operand import Operand, Problem, ResidentMatrix, ResidentOperand
 from gpucc.engine.output import Output
 from gpucc.engine.reports import Report, Stats, TaskRecord, Trace, WorkerStats
 from gpucc.engine.runtime import Runtime
@@ -19,6 +19,7 @@ __all__ = [
     "Output",
     "Problem",
     "Report",
+    "ResidentMatrix",
     "ResidentOperand",
     "Runtime",
     "Stack",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from gpucc.codes import Point, Scheme
 
@@ -15,13 +15,9 @@ Outstanding = Callable[[], list[tuple[Point, float]]]
 class Assigner:
     """Hands out a job's planned points in order, which interleaves them over the workers; then spares."""
 
-    def __init__(
-        self, scheme: Scheme, points: Sequence[Point], homes: Mapping[int, Sequence[Point]] | None = None
-    ) -> None:
+    def __init__(self, scheme: Scheme, points: Sequence[Point]) -> None:
         self._scheme = scheme
-        self._homes = homes  # for a resident operand, the points whose shards each worker holds
-        self._at_home = {worker: deque(held) for worker, held in (homes or {}).items()}
-        self._pending = deque(() if homes else points)
+        self._pending = deque(points)
         self._taken = set(points)
         self._lent: set[Point] = set()  # planned points that went to tasks which the job does not count on
         self._sent: dict[int, tuple[set[int], set[int]]] = {}
@@ -31,17 +27,9 @@ class Assigner:
         self._pending.extendleft(reversed([point for point in points if point not in self._pending]))
         self._taken.update(points)
 
-    def waiting_at(self, point: Point) -> int | None:
-        """The worker that holds the shard of a point which it has not yet been handed."""
-        return next((worker for worker, held in self._at_home.items() if point in held), None)
-
     def assign(
         self, worker: int, done: Collection[Point], outstanding: Outstanding, *, extra: bool, remote: bool
     ) -> Point:
-        own = self._at_home.get(worker)
-        while own:
-            if (point := own.popleft()) not in done or not (own or extra):
-                return point
         while self._pending:
             point = self._nearest(worker) if remote and self._scheme.systematic else self._pending[0]
             self._pending.remove(point)
@@ -84,10 +72,6 @@ class Assigner:
             # The very point that is missing keeps the weights as planned, and a plain tile needs no encoding.
             self._lent.discard(late[-1])
             return late[-1]
-        for held in (self._homes or {}).values():
-            for point in held:
-                if point not in done and point not in finish:
-                    return point
         copies = Counter(point for point, _ in outstanding)
         awaited = sorted(finish, key=lambda point: -copies[point])
         if not awaited and (missing := self._scheme.missing(done)):

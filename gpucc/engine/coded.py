@@ -17,7 +17,6 @@ from gpucc.engine.encoder import Encoder, twins
 from gpucc.engine.inspection import SAMPLE_MARGIN, Entry, Inspector, plain_error
 from gpucc.engine.members import Member
 from gpucc.engine.operand import Problem
-from gpucc.engine.placement import Placement
 from gpucc.engine.product import NEW_RESULT, Product, Progress, Result
 from gpucc.engine.reports import Report
 from gpucc.engine.runtime import Runtime
@@ -72,7 +71,7 @@ class CodedProduct:
                 self._control.ask(lambda: None)  # until then the coordinator holds this piece's blocks
         vars(self).clear()
 
-    def start(self, a: Array | Placement, b: Array) -> None:
+    def start(self, a: Array, b: Array) -> None:
         """Hand the job to the workers. Their threads encode each task as they come to it."""
         plan, scheme, context = self._plan, self._scheme, self._context
         if context.expired():
@@ -80,19 +79,11 @@ class CodedProduct:
                 f"The job outlasted timeout={context.timeout:g} s before a worker could begin it; "
                 "raise it, or submit fewer jobs at once"
             )
-        self._placement = a if isinstance(a, Placement) else None
-        if isinstance(a, Placement):
-            self._a, left = a.array, a.encoder(partial(self._encoder, home=plan.home))
-            present = self._control.coordinator.present
-            homes, unsent = self._apart(partial(a.homes, scheme, present, plan.tasks, self._amplification))
-            points = list(dict.fromkeys(point for held in homes.values() for point in held))
-            tasks = sum(map(len, homes.values()))
-        else:
-            self._a, left, homes, unsent = a, self._encoder(a, plan.home), None, False
-            points, tasks = list(scheme.points(plan.tasks)), plan.tasks
-            left.expect(points)
+        self._a, left = a, self._encoder(a, plan.home)
+        points, tasks = list(scheme.points(plan.tasks)), plan.tasks
+        left.expect(points)
         self._b, right = b, self._encoder(b, left.device.name, left)
-        right.expect(points, twins(scheme, tasks) if homes is None else None)
+        right.expect(points, twins(scheme, tasks))
         if self._verify or not scheme.tiles.keys() >= set(points):
             if plan.hopeful:
                 left.scan_ahead()
@@ -100,7 +91,7 @@ class CodedProduct:
             else:
                 _ = right.lines  # scan both now, so that no task waits for it
 
-        self._product = product = Product(scheme, left, right, points, homes)
+        self._product = product = Product(scheme, left, right, points)
         self._out = product.allocate() if scheme.systematic and not right.dense else None
         self._lane, self._download = self._pool.lanes(product.device).decode, None
         if product.device is not self._source and scheme.systematic and not scheme.upper_only:
@@ -112,12 +103,10 @@ class CodedProduct:
             scheme.threshold,
             tasks,
             product.cost.flops,
-            bytes_in=product.cost.b_bytes + (product.cost.a_bytes if homes is None else 0),
+            bytes_in=product.cost.b_bytes + product.cost.a_bytes,
             bytes_out=product.cost.c_bytes,
             order=context.order,
             workers=plan.workers,
-            placement=None if homes is None else {worker: len(held) for worker, held in homes.items()},
-            purge=False if unsent else None,  # a shard reaches its worker only with a task
             open_loop=context.open_loop,
         )
         context.open_loop = False  # a call's later products are no new arrivals
@@ -185,8 +174,6 @@ class CodedProduct:
         self._c, self._used = c, results
         self._error = max(min(estimate, tolerance), measured, worst.error)
         self._report(0.0 if rejected or self._plan.limbs else self._error)
-        if self._placement is not None:
-            self._placement.remember({point: result.task.member.number for point, result in results.items()})
         if rejected:
             raise RoundsBadly(self._code.t)
         return True
@@ -300,8 +287,7 @@ class CodedProduct:
             points.append(point)
             if product.closed or context.expired():
                 return None
-        # New points would have a resident operand sent again, so first see what its other shards give.
-        want(len(decoding.points) + (1 if product.left.resident else len(points)), points)
+        want(len(decoding.points) + len(points), points)
         return None
 
     def _want(self, needed: int, points: Collection[Point], wrong: Collection[Member] = ()) -> None:

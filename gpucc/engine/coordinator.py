@@ -175,14 +175,13 @@ class Coordinator:
 
         It is zero unless they are all about due. Where workers are known to pause, it is brief.
         """
-        now, due, busy_until = self._clock(), dict[Point, float](), dict[int | None, float]()
+        now, due = self._clock(), dict[Point, float]()
         for number, when in self.scheduler.outstanding(product.number, now):
             if task := product.running.get(number):
                 due.setdefault(task.point, when)
-                busy_until[task.member.number] = when
         soon = now + max(_BRIEF_WAIT, _DUE_WITHIN * (now - product.began))
         for point in product.scheme.tiles.keys() - product.results.keys():
-            if due.get(point, busy_until.get(product.assigner.waiting_at(point), math.inf)) > soon:
+            if due.get(point, math.inf) > soon:
                 return 0.0
         return _BRIEF_WAIT if self.scheduler.pauses else soon - now + GRACE
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 
 from gpucc.codes import Point, Scheme
 from gpucc.devices import CPU, Buffer, Lane, Scales
@@ -12,7 +12,7 @@ from gpucc.devices.base import Scan
 from gpucc.engine.scaling import Lines, equilibrate, safe_range
 from gpucc.engine.staging import Upload
 from gpucc.planning.costs import batch_length
-from gpucc.workers.base import EncodingError, Shard
+from gpucc.workers.base import Shard
 
 
 @lru_cache(maxsize=64)
@@ -41,7 +41,6 @@ class Encoder:
         self._upload = Upload(source, intake, *((2, scheme.columns) if partner else (1, scheme.rows)))
         self._buffer: Buffer | None = None
         self._axis = 1 if partner else 2  # along which its lines run
-        self.resident = False  # whether coded shards outlive their task
         self.dense = False  # whether plain blocks are copied, so that BLAS gets the same call everywhere
         self._scheme = scheme
         self.intake, self._encode = intake, encode
@@ -103,39 +102,27 @@ class Encoder:
         if tile := self._scheme.tiles.get(point):
             index = tile[1] if self._partner else tile[0]
             return self._blocks.get(index) or self._block(index)
-        if self.resident:
-            # Only the workers hold it. One that lacks it has it encoded again.
-            return self._kept.setdefault(point, Shard(partial(self._take_for_worker, point), shared=True))
         if (twin := self._twins.get(point)) is not None:
             if twin not in self._kept:  # workers that met at the lock for every task would fall into step
                 with self._lock:
                     if twin not in self._kept:
-                        self._kept[twin] = _holding(self._take(twin), shared=True)
+                        self._kept[twin] = Shard.of(self._take(twin), shared=True)
             return self._kept[twin]
-        return _holding(self._take(point), shared=False)
-
-    def drop_shards(self) -> None:
-        self._upcoming, self._encoded, self._kept, self._blocks = {}, {}, {}, {}
+        return Shard.of(self._take(point), shared=False)
 
     def _block(self, index: int) -> Shard:
         view = self._upload.block(index)
         # Tensor cores read int8 along the inner dimension alone. Turned here, a block serves all its tiles.
         turned = self._partner and view.array.dtype.kind == "i" and view.array.strides[1] != 1
         if not (self.dense or turned):
-            return self._blocks.setdefault(index, _holding(view, shared=True))
+            return self._blocks.setdefault(index, Shard.of(view, shared=True))
         with self._lock:
             if index not in self._blocks:
                 copy = (
                     self._encode.dense(view.transposed()).transposed() if turned else self._encode.dense(view)
                 )
-                self._blocks[index] = _holding(copy, shared=True)
+                self._blocks[index] = Shard.of(copy, shared=True)
             return self._blocks[index]
-
-    def _take_for_worker(self, point: Point) -> Buffer:
-        try:
-            return self._take(point)
-        except Exception as error:
-            raise EncodingError from error
 
     def _take(self, point: Point) -> Buffer:
         if (ready := self._encoded.pop(point, None)) is not None:
@@ -156,9 +143,3 @@ class Encoder:
                 self._upcoming.pop(later, None)
                 self._encoded[later] = buffer
             return first
-
-
-def _holding(buffer: Buffer, *, shared: bool) -> Shard:
-    shard = Shard(lambda: buffer, shared=shared)
-    shard.own = buffer
-    return shard

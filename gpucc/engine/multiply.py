@@ -15,6 +15,9 @@ from gpucc.engine.fast import Unsuited, fast_product
 from gpucc.engine.operand import Problem
 from gpucc.engine.output import NoRoomOnDisk, Output
 from gpucc.engine.reports import Report
+from gpucc.engine.resident.attempts import NeedsWorkers
+from gpucc.engine.resident.capacity import NoRoomOnWorkers
+from gpucc.engine.resident.product import NeedsDouble
 from gpucc.engine.runtime import Runtime
 from gpucc.engine.symmetry import mirror
 from gpucc.errors import CapacityError, DeviceError, WorkersLostError
@@ -48,6 +51,8 @@ def multiply(runtime: Runtime, problem: Problem, context: Context) -> Output | N
                             c = fast_product(a, b, plan, context, verify=runtime.settings.verify)
                         elif plan.direct:
                             c = problem.device.matmul(a, b)
+                        elif plan.resident:
+                            c = runtime.residents.multiply(a, b, plan, promised_type(problem.dtype), context)
                         else:
                             with CodedProduct(runtime, plan, problem, context) as product:
                                 product.start(a, b)  # the workers' threads encode and multiply
@@ -73,13 +78,17 @@ def multiply(runtime: Runtime, problem: Problem, context: Context) -> Output | N
             request = request._replace(hopeful=False)
         except Unsuited:
             request = request._replace(unsuited=True)
+        except NeedsDouble:
+            request = request._replace(double=True)
+        except NeedsWorkers:
+            request = request._replace(code=None, resident=False)
         except RoundsBadly as error:
             context.record(Report(notes=("these operands round badly, so plain tiles gave the result",)))
             double = not (plan and plan.narrow)  # tensor cores cut their sums short, so float32 may yet do
             request = request._replace(code=Uncoded(error.grid), double=double, narrow=None, resident=False)
         except MemoryError as error:
             # A worker has less than the master, or the estimate was off.
-            if plan is None or isinstance(error, NoRoomOnDisk):
+            if plan is None or isinstance(error, NoRoomOnDisk | NoRoomOnWorkers):
                 raise
             if (shortages := shortages + 1) == _SMALLER_TRIES:
                 raise CapacityError(

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from gpucc.codes import Code, accuracy, scheme_of
+from gpucc.codes import Code, accuracy
 from gpucc.devices import CPU, Array, Device
-from gpucc.engine.placement import Homes, Placement
+from gpucc.devices.cpu_memory import drop_mapped_pages, mapping_of
 from gpucc.engine.sampling import look_for_repeats, sample
 from gpucc.engine.stack import Stack, Window
 from gpucc.errors import GpuccError
 from gpucc.planning import Shape
+from gpucc.planning.layout import Protection
 from gpucc.planning.limbs import Limbs
 from gpucc.planning.plan import FullPlan
 from gpucc.planning.routes import promised_type
 from gpucc.planning.shapes import small_windows, windows
 
+T = TypeVar("T")
+
 RELEASED = "this resident matrix has been released; make another with engine.resident"
 
+_MAPPED_BYTES = 4 << 20
 _NOT_WORTH_A_LOOK = 128  # double precision can afford the worst case of a sum so short
 
 
@@ -110,45 +114,80 @@ class Operand:
         return int(self.device.to_host(value).item())
 
 
-class ResidentOperand(Operand):
-    """The engine's own copy of a matrix. Each form that products read is kept, with its shards."""
+class ResidentMatrix:
+    """What a resident matrix shares with its transpose and adjoint. Stripes are rows of ``array``."""
 
-    def __init__(self, array: Array) -> None:
-        super().__init__(Stack(array[None]))
-        self.code: Code | None = None  # fixed by the first coded product
+    def __init__(self, array: Array, code: Code, protection: Protection, *, owned: bool) -> None:
+        self.striped, self.turned = Operand(Stack(array[None])), Operand(Stack(array.T[None]))
+        self.code, self.protection = code, protection
+        self.owned = owned  # if not, it is the caller's array, of which no copy may be kept
         self._lock = threading.RLock()
-        self._forms: dict[Hashable, Placement] | None = {}
+        self._forms: dict[Hashable, Any] | None = {}
 
-    def look_ahead(self, axis: int, roundoff: float | None) -> None:
-        """Its answers are kept, so only its first product waits for them."""
+    def forms(self) -> Mapping[Hashable, Any]:
+        if (forms := self._forms) is None:
+            raise GpuccError(RELEASED)
+        return forms
 
-    def form(self, window: Window, plan: FullPlan, index: int) -> Placement:
-        limbs, key = plan.limbs and plan.limbs.a, _form_key(window[2], plan, index)
+    def form(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What products of one type read: a cast copy if they are direct, and else a ``Placement``."""
         with self._lock:
-            if self._forms is None:
-                raise GpuccError(RELEASED)
-            if key not in self._forms:
-                self.code = self.code or plan.code
-                with self.device.capture():  # complete on exit, so any stream may read it
-                    self._forms[key] = Placement(self.read(window, plan.dtype, limbs, index))
-            return self._forms[key]
+            if key not in self.forms():
+                self._forms = {**self.forms(), key: make()}
+            return cast(T, self.forms()[key])
 
-    def homes(self, plan: FullPlan, workers: Sequence[int], dtype: np.dtype[Any]) -> Homes:
-        """Where the next product's tasks would run. It changes nothing."""
-        assert plan.code is not None
-        form = (self._forms or {}).get(_form_key(slice(0, plan.piece.k), plan, 0)) or Placement(None)
-        limit = accuracy.amplification_limit(plan.dtype, promised_type(dtype))
-        return form.preview(scheme_of(plan.code), workers, plan.tasks, limit)
+    def discard(self, key: Hashable, form: object) -> None:
+        with self._lock:
+            if self._forms and self._forms.get(key) is form:
+                del self._forms[key]
 
     def release(self) -> None:
         with self._lock:
             forms, self._forms = self._forms or {}, None
         for form in forms.values():
-            form.release()
+            if hasattr(form, "release"):
+                form.release()
 
 
-def _form_key(inner: slice, plan: FullPlan, index: int) -> Hashable:
-    return inner.start, inner.stop, plan.dtype, plan.code, plan.limbs.a.width if plan.limbs else 0, index
+class ResidentOperand(Operand):
+    """One view of a resident matrix, whose values are in ``array``."""
+
+    def __init__(self, array: Array, matrix: ResidentMatrix, *, transposed: bool, conjugated: bool) -> None:
+        super().__init__(Stack(array[None]))
+        self.matrix, self.transposed, self.conjugated = matrix, transposed, conjugated
+
+    def look_ahead(self, axis: int, roundoff: float | None) -> None:
+        """Its answers are kept, so only its first product waits for them."""
+
+    def has_repeats(self, axis: int, roundoff: float) -> bool:
+        array = self.stack.array
+        if roundoff not in self._repeats and mapping_of(array) is not None:  # never much of it in memory
+            step = array.shape[1] if self.transposed else max(1, _MAPPED_BYTES // array[0, 0].nbytes)
+            found = False
+            for top in range(0, array.shape[1], step):
+                found = found or look_for_repeats(Stack(array[:, top : top + step]), axis, roundoff)()
+                drop_mapped_pages(array)
+            self._repeats[roundoff] = found
+        return super().has_repeats(axis, roundoff)
+
+    def block(self, window: Window, plan: FullPlan, limb: int) -> Array | ResidentBlock:
+        if not plan.direct:
+            return ResidentBlock(self, limb)
+
+        def read() -> Array:
+            with self.device.capture():  # complete on exit, so any stream may read it
+                return self.read(window, plan.dtype, limbs, limb)
+
+        limbs = plan.limbs and plan.limbs.a
+        view, inner = (self.transposed, self.conjugated), (window[2].start, window[2].stop)
+        return self.matrix.form((view, inner, plan.dtype, limbs.width if limbs else 0, limb), read)
+
+
+class ResidentBlock(NamedTuple):
+    """The whole of a resident operand, or one limb of it, where it lies on the workers."""
+
+    operand: ResidentOperand
+    limb: int
 
 
 class Problem(NamedTuple):
@@ -202,7 +241,7 @@ class Problem(NamedTuple):
     ) -> Iterator[tuple[Any, Array, int]]:
         """The pairs of blocks whose products add up to a block of C, each shifted by so many bits.
 
-        A resident A comes as its ``Placement`` if the plan is coded.
+        A resident A comes as a ``ResidentBlock`` if the plan is coded.
         """
         limbs, dtype = plan.limbs, plan.narrow or plan.dtype
         for (inner,) in windows([self.shape.k], [plan.piece.k]):
@@ -217,8 +256,7 @@ class Problem(NamedTuple):
             ]
             for i in range(limbs.a.pieces if limbs else 1):
                 if plan.resident and isinstance(self.a, ResidentOperand):
-                    form = self.a.form((items, rows, inner), plan, i)
-                    of_a = form.array if plan.direct else form
+                    of_a = self.a.block((items, rows, inner), plan, i)
                 else:
                     of_a = self.a.read((items, rows, inner), dtype, limbs and limbs.a, i)
                 for j in range(len(of_b)):

@@ -41,6 +41,7 @@ class PinnedTask:
         self.flops, self.expected = work.flops, (shape, work.b.own.array.dtype)
         self.nbytes = work.b.own.array.nbytes + work.b.own.array.itemsize * shape[1] * shape[2]
         self.work: Work | None = work
+        self.handed = work.handed
         self.number = -1  # the scheduler's
         self.began: float | None = None
         self.ended: float | None = None

@@ -51,7 +51,6 @@ class Product:
         left: Encoder,
         right: Encoder,
         points: Sequence[Point],
-        homes: Mapping[int, Sequence[Point]] | None = None,
     ) -> None:
         self.number = next(job_numbers)
         self.scheme, self.left, self.right = scheme, left, right
@@ -60,7 +59,7 @@ class Product:
         self.cost = task_cost(scheme, self.shape, self.dtype)
         self.flops_per_term = whole_cost(Shape(1, 1, 1, 1), self.dtype).flops
         self.layout = layout_of(scheme, self.shape)
-        self.assigner = Assigner(scheme, points, homes)
+        self.assigner = Assigner(scheme, points)
         # Progress, errors, workers that were plainly wrong and, if it ``announces``, news of each result.
         self.mailbox: SimpleQueue[Any] = SimpleQueue()
         self.announces = False

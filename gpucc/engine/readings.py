@@ -26,14 +26,16 @@ _CPU_BANDWIDTH, _GPU_BANDWIDTH = 1e10, 5e11  # bytes read or written a second, u
 _CPU_PROBE, _GPU_PROBE = 16 << 20, 128 << 20  # bytes: more than the caches hold
 _WORTH_TIMING = 5e10  # operations for each core: about a second, beside which the timing is not felt
 
+_IN_PARTS = "multiply it in parts, use a smaller dtype, or give a memory map as out"
+
 _bandwidths: dict[Device, float] = {}
 
 
-def check_fits(nbytes: int, device: Device, what: str) -> None:
+def check_fits(nbytes: int, device: Device, what: str, remedy: str = _IN_PARTS) -> None:
     if (nbytes > _ALWAYS_FITS or device is not CPU) and nbytes > (free := device.available_memory()):
         raise CapacityError(
             f"{what} needs {size_text(nbytes)} of memory, and {device.name} has {size_text(free)} available; "
-            "multiply it in parts, use a smaller dtype, or give a memory map as out"
+            f"{remedy}"
         )
 
 
@@ -47,8 +49,7 @@ class LiveReadings:
     def home(self, request: Request) -> str:
         """Beside the operands, unless they are on the host and no worker is."""
         devices = self._pool.devices
-        spread = request.resident and len(devices) > 1  # then no one GPU has room for it all
-        if request.source == CPU.name and self._pool.hardware.local and CPU not in devices and not spread:
+        if request.source == CPU.name and self._pool.hardware.local and CPU not in devices:
             return next((device.name for device in devices if not device.failed), request.source)
         return request.source
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +19,7 @@ from gpucc.engine.context import Context
 from gpucc.engine.operand import Problem, ResidentOperand
 from gpucc.engine.pool import Pool
 from gpucc.engine.readings import LiveReadings
+from gpucc.engine.resident.forms import Residents
 from gpucc.engine.sampling import is_balanced, looks_whole, overlap
 from gpucc.errors import DeviceError
 from gpucc.planning import Planner, Request, Settings
@@ -35,6 +35,7 @@ class Runtime:
     def __init__(self, settings: Settings, pool: Pool) -> None:
         self.settings, self.pool = settings, pool
         self.planner = Planner(settings, pool.hardware, time.perf_counter)
+        self.residents = Residents(pool, verify=settings.verify)
         self._budget = Budget()
         self._refused: set[tuple[Device, np.dtype[Any]]] = set()
         self._readings = LiveReadings(pool, settings.memory_limit)
@@ -45,8 +46,15 @@ class Runtime:
         threshold = self.settings.code.threshold if self.settings.code else 8
         return min(64, 4 + 4 * self.pool.size // threshold)
 
+    def close(self) -> None:
+        self.residents.close()  # first, since their thread uses the pool's streams
+        self.pool.close()
+
     def request(self, problem: Problem, context: Context) -> Request:
         a, b = problem.a, problem.b
+        matrix = a.matrix if isinstance(a, ResidentOperand) else None
+        if matrix and not matrix.owned and self.planner.router.beside(problem.device.name):
+            matrix = None  # there are no shards, and may be no copy, so it is an operand like any other
         return Request(
             problem.shape,
             problem.dtype,
@@ -54,9 +62,9 @@ class Runtime:
             (a.in_place, b.in_place),
             problem.device.name,
             has_out=problem.out is not None,
-            resident=isinstance(a, ResidentOperand),
+            resident=matrix is not None,
             symmetric=problem.symmetric,
-            code=a.code if isinstance(a, ResidentOperand) else None,
+            code=matrix.code if matrix else None,
             streamed=context.streamed,
             hopeful=not isinstance(a, ResidentOperand),
             open_loop=context.open_loop,
@@ -80,11 +88,8 @@ class Runtime:
         plan = context.apart(code, partial(self.planner.plan, request, self._readings, explain=explain))
         if plan.recursion:  # only now is a closer look worth its time
             plan = self.planner.plan(_after_a_closer_look(request, problem), self._readings, explain=explain)
-        if explain and plan.code and isinstance(problem.a, ResidentOperand):
-            # Its tasks run where the shards lie.
-            homes = problem.a.homes(plan, self.pool.control().coordinator.present, problem.dtype)
-            split = tuple(len(homes.get(worker, ())) for worker in range(self.pool.numbers))
-            return replace(plan, tasks=sum(split), split=split)
+        if explain and plan.code and plan.resident and isinstance(problem.a, ResidentOperand):
+            return self.residents.explain(problem.a, plan)
         return plan
 
     def _after_a_look(self, request: Request, problem: Problem, route: Route, context: Context) -> Request:
@@ -132,7 +137,9 @@ class Runtime:
             isinstance(self.settings.code, Uncoded) or (reproducible and not plan.limbs)
         )
         with context.off_the_clock():
-            self.pool.prepare(plan.dtype, home if encodes or home is not CPU else None)
+            self.pool.prepare(
+                plan.dtype, home if (encodes and not plan.resident) or home is not CPU else None
+            )
         with (
             self._budget.claim(home, plan.memory, plan.capacity, context),
             use_threads(1) if reproducible else self.pool.blas_share(),

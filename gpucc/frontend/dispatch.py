@@ -143,7 +143,7 @@ class Dispatcher:
                 jobs = list(self._pending)
             for job in reversed(jobs):  # last first, or each would make way for the next
                 job.cancel()
-            self._runtime.pool.close()
+            self._runtime.close()
             self._wakeups.put(None)
             with self._changed:
                 self._callbacks_due.notify_all()

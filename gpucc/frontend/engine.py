@@ -138,15 +138,21 @@ class Engine(Tabular):
         """
         return self._session.plan(a, b, out, options)
 
-    def resident(self, matrix: Any, /) -> Resident:
-        """A copy of ``matrix``, encoded once and kept on the workers, so that ``w @ x`` moves only ``x``.
+    def resident(self, matrix: Any, /, *, survive: int = 1, copy: bool = True) -> Resident:
+        """``matrix``, kept on the workers in stripes with parities, so that ``w @ x`` moves only ``x``.
 
-        It is a SciPy ``LinearOperator``. Release it, or use it in a ``with`` block.
+        It is a SciPy ``LinearOperator``. Release it, or use it in a ``with`` block. If the workers cannot
+        hold it, this raises ``CapacityError`` before anything is sent.
+
+        Args:
+            survive: How many workers may be late or lost at once, with nothing sent again.
+            copy: Whether the master keeps a copy. If not, it reads your array or memory map, which must then
+                stay unchanged.
         """
         from gpucc.frontend.resident import make_resident
 
         self._session.dispatcher.check_open()
-        return make_resident(self._session, matrix)
+        return make_resident(self._session, matrix, survive, copy)
 
     def stats(self) -> Stats:
         """Each worker's state, speed, queue and wasted work, as of now."""

@@ -3,82 +3,142 @@
 from __future__ import annotations
 
 import threading
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
+from gpucc.checks import whole
+from gpucc.codes import Systematic, Uncoded
 from gpucc.devices import CPU, Array, device_of
-from gpucc.engine import ResidentOperand
+from gpucc.engine import ResidentMatrix, ResidentOperand
 from gpucc.engine.operand import RELEASED
 from gpucc.engine.readings import check_fits
-from gpucc.errors import GpuccError
-from gpucc.frontend.operands import ResidentView, as_array, is_bfloat16, is_cupy, is_numeric, is_tensor
+from gpucc.engine.resident.forms import conjugate
+from gpucc.errors import GpuccError, SettingError
+from gpucc.frontend.operands import (
+    ResidentView,
+    as_array,
+    is_bfloat16,
+    is_cupy,
+    is_numeric,
+    is_tensor,
+    on_torch_stream,
+)
 from gpucc.frontend.session import Session
+from gpucc.planning.layout import Protection, Spares, wanted_stripes
+
+_WATCHED = 16  # entries of a matrix that is not copied
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no length of row
 
 
-def make_resident(session: Session, matrix: Any) -> Resident:
+def make_resident(
+    session: Session, matrix: Any, survive: int, copy: bool, spares: Spares | None = None
+) -> Resident:
+    survive, settings = whole("survive", survive, least=0), session.runtime.settings
+    if not isinstance(copy, bool | np.bool_):
+        raise SettingError(
+            f"copy={copy!r} is not True or False; with False, the matrix is read where it lies"
+        )
     array = None if issparse(matrix) else as_array(matrix)
     if array is None or not is_numeric(array):
         what = type(matrix).__name__ if array is None else f"dtype {array.dtype}"
         raise TypeError(f"a resident matrix must be a plain, dense array of numbers, not {what}")
     if array.ndim != 2:
         raise ValueError(f"a resident matrix must have 2 dimensions, not shape {array.shape}")
-    device = device_of(array)
-    check_fits(array.nbytes, device, f"a resident matrix of shape {array.shape}")
-    resident = Resident(session, _Store(array))
-    with device.activate(), np.errstate(all="ignore"):
-        # A shard reaches its worker with a task, so a first product sends them all.
-        session.matmul(resident, device.xp.zeros(array.shape[1], resident.dtype), None, {})
+    protection = Protection(
+        survive, spares or ("copies" if isinstance(settings.code, Uncoded) else "parities")
+    )
+    device, may_turn = device_of(array), settings.accuracy != "reproducible"
+    with on_torch_stream(matrix):
+        store = _Store(array, protection, session.runtime.pool.size, copy=bool(copy), may_turn=may_turn)
+    resident = Resident(session, store)
+    try:
+        with device.activate(), np.errstate(all="ignore"):
+            # A first product places the shards.
+            session.matmul(resident, device.xp.zeros(array.shape[1], resident.dtype), None, {})
+    except BaseException:
+        resident.release()
+        raise
     return resident
 
 
-def _conjugate(matrix: Array) -> Array:
-    """By the sign bits on a GPU, whose negation would flush subnormal numbers."""
-    if device_of(matrix) is CPU or matrix.dtype != np.complex64:
-        return matrix.conj()
-    conjugate = matrix.copy(order="K")
-    bits = conjugate.imag.view(np.uint32)
-    bits ^= np.uint32(1 << 31)
-    return conjugate
-
-
 class _Store:
-    """What a resident matrix shares with its transpose and its adjoint."""
+    """The values of a resident matrix, and its views."""
 
-    def __init__(self, matrix: Array) -> None:
-        self.shape, self.device = matrix.shape, device_of(matrix)
-        self.dtype = np.dtype(np.float32) if is_bfloat16(matrix) else matrix.dtype.newbyteorder("=")
-        self._lock = threading.RLock()
+    def __init__(
+        self, array: Array, protection: Protection, workers: int, *, copy: bool, may_turn: bool
+    ) -> None:
+        self.shape, self.device = array.shape, device_of(array)
+        self.dtype = np.dtype(np.float32) if is_bfloat16(array) else array.dtype.newbyteorder("=")
+        (m, k), stripes = array.shape, wanted_stripes(array.size * self.dtype.itemsize, workers)
+        # Stripes run the way in which the matrix lies in memory, unless that leaves too few of them.
+        by_columns = abs(array.strides[0]) < abs(array.strides[1])
+        self._turned = may_turn and (k > m if min(m, k) < stripes < max(m, k) // 8 else by_columns)
+        array, owned = array.T if self._turned else array, copy or is_bfloat16(array)
+        if owned:
+            what = f"a copy of a resident matrix of shape {self.shape}"
+            check_fits(array.size * self.dtype.itemsize, self.device, what, "pass copy=False")
         with self.device.activate(), self.device.capture():  # complete on exit, so any stream may read it
-            copy = self.device.cast(matrix, self.dtype) if is_bfloat16(matrix) else matrix.astype(self.dtype)
-            self._operands = {(False, False): ResidentOperand(copy)}
+            if is_bfloat16(array):
+                array = self.device.cast(array, self.dtype)
+            elif copy:
+                array = array.astype(self.dtype, order="C" if self.device is CPU else "K")
+        rows = max(len(array), 1)
+        code = (Uncoded if protection.spares == "copies" else Systematic)(
+            (-(-rows // -(-rows // stripes)), 1)
+        )
+        self._matrix: ResidentMatrix | None = ResidentMatrix(array, code, protection, owned=owned)
+        self._lock = threading.RLock()
+        self._operands: dict[tuple[bool, bool], ResidentOperand] = {}
+        self._watch = None if owned or self.device is not CPU or not array.size else _Watch(array)
 
     def operand(self, transposed: bool, conjugated: bool) -> ResidentOperand:
-        key = (transposed, conjugated and self.dtype.kind == "c")
+        transposed, conjugated = key = transposed != self._turned, conjugated and self.dtype.kind == "c"
         with self._lock:
-            if not self._operands:
+            if self._matrix is None:
                 raise GpuccError(RELEASED)
+            if self._watch:
+                self._watch.check()
             if key not in self._operands:
-                with self.device.activate(), self.device.capture():
-                    array = self._operands[False, False].stack.array[0]
-                    array = _conjugate(array) if key[1] else array
-                self._operands[key] = ResidentOperand(array.T if key[0] else array)
+                array = (self._matrix.turned if transposed else self._matrix.striped).stack.array[0]
+                if conjugated:
+                    check_fits(array.nbytes, self.device, "a resident matrix's conjugate", "write w.H @ x")
+                    with self.device.activate(), self.device.capture():
+                        array = conjugate(array)
+                operand = ResidentOperand(array, self._matrix, transposed=transposed, conjugated=conjugated)
+                self._operands[key] = operand
             return self._operands[key]
 
     def release(self) -> None:
         with self._lock:
-            operands, self._operands = self._operands, {}
-        for operand in operands.values():
-            operand.release()
+            matrix, self._matrix, self._operands, self._watch = self._matrix, None, {}, None
+        if matrix is not None:
+            matrix.release()
+
+
+class _Watch:
+    """Notices most changes to a matrix that was not copied, after which its shards would be out of date."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        places = np.arange(_WATCHED) * _GOLDEN % 1 * array.size
+        self._array, self._places = array, np.unravel_index(places.astype(np.intp), array.shape)
+        self._values = array[self._places].tobytes()
+
+    def check(self) -> None:
+        if self._array[self._places].tobytes() != self._values:
+            raise GpuccError(
+                "this matrix has changed since it was made resident with copy=False, and its shards have "
+                "not; make it resident again"
+            )
 
 
 class Resident(ResidentView, LinearOperator):
-    """A matrix whose coded shards stay on the workers. ``Engine.resident`` makes one.
+    """A matrix whose stripes and parities stay on the workers. ``Engine.resident`` makes one.
 
-    ``w @ x`` and ``x @ w`` follow ``numpy.matmul``. ``w.T`` and ``w.H`` are resident too, and are encoded at
-    their first use. As a ``LinearOperator`` it goes straight into SciPy's iterative solvers.
+    ``w @ x`` and ``x @ w`` follow ``numpy.matmul``. ``w.T`` and ``w.H`` use the same shards. As a
+    ``LinearOperator`` it goes straight into SciPy's iterative solvers.
     """
 
     def __init__(self, session: Session, store: _Store, transposed: bool = False, conjugated: bool = False):
@@ -89,6 +149,12 @@ class Resident(ResidentView, LinearOperator):
     def release(self) -> None:
         """Free the matrix and its shards, those of ``.T`` and ``.H`` included. Dropping them all does too."""
         self._store.release()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a resident matrix cannot be pickled or copied, since its shards belong to this process's "
+            "engine; pass the array itself, and call engine.resident where it is to be used"
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -112,6 +178,12 @@ class Resident(ResidentView, LinearOperator):
             with device.activate():
                 y = self._apply(device.xp.asarray(x), from_left=from_left)
                 return device.to_host(y)
+        is_array = (type(x) is np.ndarray or is_cupy(x)) and is_numeric(x)
+        if self._conjugated and self.dtype.kind == "c" and is_array:  # which spares a conjugate copy
+            plain = Resident(self._owner, self._store, self._transposed)
+            with device.activate():
+                x = conjugate(x) if x.dtype.kind == "c" else x
+                return conjugate(plain._apply(x, from_left=from_left))
         return self._owner.matmul(*((x, self) if from_left else (self, x)), None, {})
 
     _matvec = _matmat = _apply

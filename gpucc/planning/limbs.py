@@ -110,3 +110,12 @@ def span_and_room(scheme: Scheme | None, k: int, peak: int | None) -> tuple[int,
         if span == 1:
             raise AccuracyError("this engine's code is too inexact for integers; choose a smaller code")
         span = (span + 1) // 2
+
+
+def resident_room(scheme: Scheme, length: int) -> int:
+    """For stripes, whose sums are never cut and have at most this length in either direction.
+
+    BLAS is always exact within it. A parity may not be, and then the master takes the missing stripes.
+    """
+    by_parity = int(0.5 / accuracy.provable_tolerance(scheme, length)) // length
+    return min(max(by_parity, _AMPLE_ROOM), 2**53 // length)

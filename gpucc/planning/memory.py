@@ -50,18 +50,22 @@ def block_memory(
 
 
 def coding_memory(
-    scheme: Scheme, piece: Shape, work: np.dtype[Any], tasks: int, workers: int, *, gpu: bool, resident: bool
+    scheme: Scheme, piece: Shape, work: np.dtype[Any], tasks: int, workers: int, *, gpu: bool
 ) -> int:
     """Peak bytes of shards and results, with two tasks at each worker."""
     whole, (_, a, b, c) = whole_cost(piece, work), task_cost(scheme, piece, work)
-    if resident:
-        return 4 * (whole.b_bytes + whole.c_bytes) * max(1, tasks // (scheme.inner * scheme.columns))
     if scheme.systematic:
         # Nothing on a good day. On a bad one, a second C and the shards of a few parities.
         return whole.c_bytes + min(2 * workers, tasks - scheme.threshold + 1) * (a + b + 2 * c)
     of_a = min(tasks, batch_length(scheme.rows * scheme.inner, a, gpu) + 2 * workers)
     of_b = min(tasks, batch_length(scheme.columns * scheme.inner, b, gpu) + 2 * workers)
     return of_a * a + of_b * b + (tasks + 1) * c
+
+
+def resident_memory(piece: Shape, work: np.dtype[Any], workers: int) -> int:
+    """Operands and results of the tasks on stripes. For the transpose, each worker returns a whole C."""
+    whole = whole_cost(piece, work)
+    return 3 * whole.b_bytes + (3 + workers) * whole.c_bytes
 
 
 def fitting_piece(request: Request, piece: Shape, need: Callable[[Shape], int], capacity: int) -> Shape:

@@ -48,6 +48,8 @@ class Planner:
             return plan
         if route.why_direct:
             return _direct(request, route, readings)
+        if request.resident:
+            return _resident(request, route, readings, settings.accuracy)
         home, workers = readings.home(request), readings.workers()
         fit = partial(self._coded, request, route, home, readings.capacity(request, home), workers)
         if settings.accuracy == "reproducible" and not route.limbs:
@@ -55,12 +57,8 @@ class Planner:
             return _with_split(plan, readings) if explain else plan
 
         code, redundancy = request.code or settings.code, settings.redundancy
-        if request.resident:
-            # One stripe for each worker but one, which holds a parity.
-            code = code or Systematic((max(1, min(workers - 1, request.shape.m, 64)), 1))
-        if request.resident or request.code:
-            assert code is not None
-            return fit(code, (redundancy or 1.0) if request.resident else 1.0)
+        if request.code:
+            return fit(request.code, 1.0)
         selects = settings.policy != "adaptive" and (request.open_loop or settings.arrival_rate)
         if code and redundancy and not (selects or explain):
             return fit(code, redundancy)
@@ -219,9 +217,7 @@ class Planner:
             )
             if widens:
                 total += whole_cost(piece, work).a_bytes + whole_cost(piece, work).b_bytes
-            total += memory.coding_memory(
-                scheme, piece, work, tasks, workers, gpu=home != HOST, resident=request.resident
-            )
+            total += memory.coding_memory(scheme, piece, work, tasks, workers, gpu=home != HOST)
             if accuracy == "reproducible":  # every tile's blocks are copies, and so is its result
                 total += whole_cost(piece, work).nbytes
             return int(total / (1 - _SCRATCH_SHARE * certifies))
@@ -245,7 +241,6 @@ class Planner:
             limbs=route.limbs,
             narrow=narrow,
             hopeful=request.hopeful and home != HOST,
-            resident=request.resident,
             symmetric=request.symmetric,
             repeats=request.repeats,
             accuracy=accuracy,
@@ -285,6 +280,38 @@ def _direct(request: Request, route: Route, readings: Readings) -> FullPlan:
     )
 
 
+def _resident(request: Request, route: Route, readings: Readings, accuracy: str) -> FullPlan:
+    """The stripes decide who does what, so all that is left to plan is how many columns go at a time."""
+    shape, code, workers = request.shape, request.code, readings.workers()
+    capacity = readings.capacity(request, request.source)
+
+    def need(piece: Shape) -> int:
+        blocks = memory.block_memory(request, piece, route.dtype, route.limbs, None, moved=False)
+        return blocks + memory.resident_memory(piece, route.dtype, workers)
+
+    if accuracy == "reproducible" and not route.limbs:  # the very tiles of an ordinary product
+        code = Uncoded((candidates.fixed_blocks(shape.m), 1))
+        piece = longest = shape._replace(n=-(-shape.n // candidates.fixed_blocks(shape.n)))
+        _check_reproducible(need(piece), capacity)
+    else:
+        piece = memory.fitting_piece(request, longest := shape, need, capacity)
+    return FullPlan(
+        code=code,
+        tasks=workers,
+        memory=need(piece),
+        pieces=piece_count(shape, piece),
+        dtype=route.dtype,
+        piece=piece,
+        home=request.source,
+        capacity=capacity,
+        limbs=route.limbs,
+        resident=True,
+        repeats=request.repeats,
+        accuracy=accuracy,
+        short_of_memory=piece != longest,
+    )
+
+
 def _reproducible(request: Request, route: Route, fit: Fit) -> FullPlan:
     """Tiles that depend on the shape alone. If memory is short, the same tiles go a row or one at a time."""
     whole = _longest_piece(request, route)
@@ -293,16 +320,21 @@ def _reproducible(request: Request, route: Route, fit: Fit) -> FullPlan:
     ways: list[tuple[Code, Shape]] = [
         (UncodedHalf(rows) if request.symmetric else Uncoded((rows, columns)), whole)
     ]
-    if not request.resident:
-        ways += [(Uncoded((1, columns)), row)] * (not request.symmetric)
-        ways += [(Uncoded(1), row._replace(n=-(-whole.n // columns)))]
+    ways += [(Uncoded((1, columns)), row)] * (not request.symmetric)
+    ways += [(Uncoded(1), row._replace(n=-(-whole.n // columns)))]
     for code, piece in ways:
         if (plan := fit(code, piece=piece)).memory <= plan.capacity:
-            return plan
-    raise CapacityError(
-        f"a reproducible product of this shape needs {size_text(plan.memory)} of working memory and has "
-        f"{size_text(max(plan.capacity, 0))}, and smaller tiles would change its bits; raise memory_limit"
-    )
+            break
+    _check_reproducible(plan.memory, plan.capacity)
+    return plan
+
+
+def _check_reproducible(needed: int, capacity: int) -> None:
+    if needed > capacity:
+        raise CapacityError(
+            f"a reproducible product of this shape needs {size_text(needed)} of working memory and has "
+            f"{size_text(max(capacity, 0))}, and smaller tiles would change its bits; raise memory_limit"
+        )
 
 
 def _with_split(plan: FullPlan, readings: Readings) -> FullPlan:

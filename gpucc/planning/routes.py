@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucc.codes import Code, Systematic, accuracy, scheme_of
 from gpucc.errors import AccuracyError, GpuccError
-from gpucc.planning.limbs import LimbProducts, cut_limbs, span_and_room
+from gpucc.planning.limbs import LimbProducts, cut_limbs, resident_room, span_and_room
 from gpucc.planning.recursion import may_pay
 from gpucc.planning.request import HOST, Hardware, Request, Settings
 from gpucc.planning.shapes import whole_cost
@@ -42,7 +42,7 @@ class Router:
         self._always_coded = settings.code is not None or settings.verify
         self._reproducible = settings.accuracy == "reproducible"
         # Whether host arrays in a type of BLAS's go to one call of NumPy, unless they ``may_recurse``.
-        self.passes_floats = self._beside(HOST) and settings.memory_limit is None and not self._reproducible
+        self.passes_floats = self.beside(HOST) and settings.memory_limit is None and not self._reproducible
 
     def route(self, request: Request) -> Route:
         dtype, work = request.dtype, _floating_type(request.dtype)
@@ -91,28 +91,30 @@ class Router:
             return "no thread can run now, so the caller multiplies"
         hardware, cost = self._hardware, whole_cost(request.shape, work)
         if self._always_coded or request.resident:
-            direct = self._beside(request.source)
+            direct = self.beside(request.source)
         else:
             least = _WORTH_A_GPU if request.source == HOST else _WORTH_ANOTHER_GPU
             small = cost.flops < (least if hardware.plain else _WORTH_A_WORKER)
             moved = hardware.plain or not hardware.local
             thin = moved and cost.flops < _FLOPS_PER_BYTE_MOVED * cost.nbytes
-            direct = small or thin or self._beside(request.source)
+            direct = small or thin or self.beside(request.source)
         return "coding cannot pay here, so the caller's thread multiplies" if direct else None
 
-    def _beside(self, source: str) -> bool:
+    def beside(self, source: str) -> bool:
         """Whether the workers are mere threads on the operands' device, and nothing calls for a code."""
         return not self._always_coded and self._hardware.plain and self._hardware.devices == (source,)
 
     def _for_integers(self, request: Request, why_direct: str | None) -> Route:
         """Until the magnitudes are known, one limb is assumed. If that loses, they need never be read."""
         (batch, m, k, n), dtype, (a, b) = request.shape, request.dtype, request.magnitudes or (1, 1)
+        if request.resident and not why_direct:
+            room = resident_room(scheme_of(_ANY_TILES), max(m, k))
+            return Route(None, _FLOAT64, cut_limbs(a, b, _bits(dtype), room, resident=True))
         code = None if why_direct else self._settings.code or _ANY_TILES
         if code:
             working_type(code, _FLOAT64, _FLOAT64)  # refuses a code that is hopeless anyway
         span, room = span_and_room(scheme_of(code) if code else None, k, None if request.resident else a * b)
-        # A boolean product counts the pairs that are both true, so it must not wrap.
-        limbs = cut_limbs(a, b, 64 if dtype.kind == "b" else 8 * dtype.itemsize, room, request.resident)
+        limbs = cut_limbs(a, b, _bits(dtype), room, request.resident)
         if (narrow := self._narrow(request, why_direct)) and not (limbs.a.width or limbs.b.width):
             return Route(why_direct, _FLOAT64, limbs, min(span, _INT32_MAX // max(a * b, 1)), narrow)
         if code or request.source != HOST or request.resident:
@@ -146,6 +148,11 @@ def _floating_type(dtype: np.dtype[Any]) -> np.dtype[Any] | None:
     if dtype.kind in "biu":
         return _FLOAT64
     return _FLOAT32 if dtype.char == "e" else np.dtype(dtype.char) if dtype.char in "fdFD" else None
+
+
+def _bits(dtype: np.dtype[Any]) -> int:
+    """A boolean product counts the pairs that are both true, so it must not wrap."""
+    return 64 if dtype.kind == "b" else 8 * dtype.itemsize
 
 
 def _double(dtype: np.dtype[Any]) -> np.dtype[Any]:

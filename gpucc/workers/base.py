@@ -32,6 +32,13 @@ class Shard:
         self.own: Buffer | None = None  # the master's, if it keeps one; workers on its device need no copy
         self.copies: MutableMapping[Any, Any] = WeakKeyDictionary() if shared else {}
 
+    @classmethod
+    def of(cls, buffer: Buffer, *, shared: bool = False) -> Shard:
+        """One that the master keeps."""
+        shard = cls(lambda: buffer, shared=shared)
+        shard.own = buffer
+        return shard
+
 
 def held_elsewhere() -> Buffer:
     """The ``buffer`` of a shard that the master does not keep."""

@@ -7,12 +7,11 @@ from gpucc.engine.assignment import Assigner
 codes = st.sampled_from([PolyDot(2, 2), Entangled(2, 1), Systematic((3, 1)), Systematic(1), Uncoded(2)])
 
 
-@given(codes, st.booleans(), st.data())
-def test_a_lone_worker_reaches_the_threshold_whatever_the_others_lost(code, resident, data):
+@given(codes, st.data())
+def test_a_lone_worker_reaches_the_threshold_whatever_the_others_lost(code, data):
     scheme = code._scheme
     points = list(scheme.points(code.threshold + 2))
-    homes = {worker: points[worker::3] for worker in range(3)} if resident else None
-    assigner, done = Assigner(scheme, points, homes), set()
+    assigner, done = Assigner(scheme, points), set()
     for worker, returns in data.draw(st.lists(st.tuples(st.integers(1, 2), st.booleans()), max_size=12)):
         if len(done) < code.threshold:
             point = assigner.assign(worker, done, list, extra=False, remote=False)

@@ -202,7 +202,7 @@ def test_resident_shards_are_rebuilt_after_every_worker_restarts(client):
             end(process)
         assert_product(w @ x, matrix, x)
         eventually(lambda: len(set(client.nthreads()) - set(old)) == len(old))
-        assert holdings(client)[1] > 0
+        eventually(lambda: holdings(client)[1] > 0)
         w.release()
         eventually(lambda: holdings(client)[1:] == (0, 0))
 

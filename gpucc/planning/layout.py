@@ -1,0 +1,204 @@
+"""Where the stripes of a resident matrix, and their parities, should lie.
+
+Plain stripes go to the workers in proportion to their speeds. They form *groups*, in which no worker has two.
+Each group has one spare for every worker that may be lost, on workers that have none of its stripes. So the
+fastest worker's stripes set the number of groups, and with it the storage.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, Literal, NamedTuple, TypeVar
+
+from gpucc.codes import MAX_THRESHOLD
+from gpucc.codes.parity import Parity, Part
+
+W = TypeVar("W", bound=Hashable)
+
+Spares = Literal["parities", "copies", "some copies"]
+
+_STRIPES, _FOR_EACH_WORKER = 96, 16  # enough to follow the workers' speeds within a few percent
+_FEWEST, _FEWEST_FOR_EACH = 24, 4
+_SMALL_BYTES, _LARGE_BYTES = 128 << 10, 8 << 20  # a stripe is worth a call, and holds up no link for long
+_WIDEST = 16  # stripes in a group, for each spare. Wider ones would save little, and decode with more noise
+
+
+def wanted_stripes(nbytes: int, workers: int) -> int:
+    fewest = max(_FEWEST, _FEWEST_FOR_EACH * workers, -(-nbytes // _LARGE_BYTES))
+    return min(
+        MAX_THRESHOLD, max(fewest, min(nbytes // _SMALL_BYTES, max(_STRIPES, _FOR_EACH_WORKER * workers)))
+    )
+
+
+class Protection(NamedTuple):
+    """``"some copies"`` is the benchmark's rival: the parities' storage, spent on plain stripes."""
+
+    survive: int
+    spares: Spares = "parities"
+
+
+class Site(NamedTuple):
+    """A worker, as a layout sees it."""
+
+    speed: float
+    capacity: float = math.inf  # in shards
+    held: Collection[Part] = ()
+
+
+class Group(NamedTuple, Generic[W]):
+    stripes: tuple[int, ...]
+    spares: tuple[tuple[Part, W], ...]
+
+
+@dataclass(frozen=True)
+class Layout(Generic[W]):
+    owners: tuple[W | None, ...]  # who multiplies each stripe; None if there is room for it nowhere
+    groups: tuple[Group[W], ...]
+    survives: int  # how many workers may be lost; -1 if some stripe has no owner
+
+    def parts(self) -> dict[W, list[Part]]:
+        """What each worker holds, its own stripes first."""
+        parts: dict[W, list[Part]] = {}
+        spares = (spare for group in self.groups for spare in group.spares)
+        for part, worker in (*enumerate(self.owners), *spares):
+            if worker is not None:
+                parts.setdefault(worker, []).append(part)
+        return parts
+
+
+def lay_out(
+    stripes: int, wanted: Protection, sites: Mapping[W, Site], old: Layout[W] | None = None
+) -> Layout[W]:
+    """The quickest layout that fits, as like ``old`` as may be. Short of room, it survives fewer losses."""
+    speeds = {worker: site.speed for worker, site in sites.items()}
+    owned, (survive, spares) = Counter(old.owners if old else ()), wanted
+
+    def quotas(most: int) -> Counter[W]:
+        return shares(stripes, speeds, {w: min(most, site.capacity) for w, site in sites.items()}, owned)
+
+    for losses in range(min(survive, len(sites) - 1), 0, -1):
+        width = 1 if spares == "copies" else min(len(sites) - losses, _WIDEST * losses)
+        fewest = -(-stripes // width)
+        for groups in _near(max([fewest, *quotas(stripes).values()]), fewest, stripes):
+            if sum(min(site.capacity, groups) for site in sites.values()) >= stripes + losses * groups:
+                owners = _owners(stripes, quotas(groups), sites, old)
+                members = _groups(owners, groups, width, old)
+                if protected := _protect(members, owners, losses, spares, sites):
+                    return Layout(owners, protected, losses)
+    owners = _owners(stripes, quotas(stripes), sites, old)
+    return Layout(owners, (), -1 if None in owners else 0)
+
+
+def shares(
+    stripes: int, speeds: Mapping[W, float], limits: Mapping[W, float], owned: Mapping[W | None, int]
+) -> Counter[W]:
+    """How many stripes each worker takes, so that the last finishes soonest. Ties go to what is ``owned``."""
+    counts, workers = Counter[W](), list(speeds)
+
+    def bid(index: int) -> tuple[float, bool, int]:
+        worker = workers[index]
+        return (counts[worker] + 1) / speeds[worker], counts[worker] >= owned.get(worker, 0), index
+
+    bids = sorted(bid(index) for index, worker in enumerate(workers) if limits[worker] >= 1)
+    for _ in range(stripes):
+        if bids:
+            index = heapq.heappop(bids)[2]
+            counts[workers[index]] += 1
+            if counts[workers[index]] + 1 <= limits[workers[index]]:
+                heapq.heappush(bids, bid(index))
+    return counts
+
+
+def _near(best: int, least: int, most: int) -> Iterator[int]:
+    """Numbers of groups to try. Fewer need fewer spares; more let a few large workers take the bulk."""
+    steps = [math.ceil(1.4**power) for power in range(26)]
+    yield from dict.fromkeys(
+        [best, *(max(least, best - step) for step in steps), *(min(most, best + step) for step in steps)]
+    )
+
+
+def _owners(
+    stripes: int, quotas: Counter[W], sites: Mapping[W, Site], old: Layout[W] | None
+) -> tuple[W | None, ...]:
+    holders: list[list[W]] = [[] for _ in range(stripes)]
+    for worker, site in sites.items():
+        for part in site.held:
+            if isinstance(part, int):
+                holders[part].append(worker)
+    before = old.owners if old else (None,) * stripes
+    owners: list[W | None] = [None] * stripes
+
+    def give(stripe: int, candidates: Sequence[W | None]) -> None:
+        for worker in candidates:
+            if owners[stripe] is None and worker is not None and quotas[worker]:
+                owners[stripe] = worker
+                quotas[worker] -= 1
+
+    # An owner with too many gives up those that others hold too.
+    for stripe in sorted(range(stripes), key=lambda stripe: len(holders[stripe])):
+        give(stripe, [before[stripe]])
+    for stripe in range(stripes):
+        give(stripe, holders[stripe])
+    wanting = list(quotas.elements())
+    return tuple(owner if owner is not None or not wanting else wanting.pop() for owner in owners)
+
+
+def _groups(
+    owners: Sequence[W | None], count: int, width: int, old: Layout[W] | None
+) -> list[tuple[int, ...]]:
+    """At most ``count`` groups. The old ones stand where they can, since their parities need not be sent."""
+    kept = [group.stripes for group in (old.groups if old else ())]
+    kept = [group for group in kept if len(group) == len({owners[stripe] for stripe in group}) <= width]
+    kept.sort(key=len, reverse=True)
+    step = 1
+    while True:
+        grouped = {stripe for group in kept for stripe in group}
+        rest: dict[W | None, list[int]] = {}
+        for stripe in range(len(owners)):
+            if stripe not in grouped:
+                rest.setdefault(owners[stripe], []).append(stripe)
+        line = [stripe for own in rest.values() for stripe in own]
+        needed = max([-(-len(line) // width), *map(len, rest.values())])
+        if len(kept) + needed <= count or not kept:
+            # Dealt out in turn, a worker's stripes all fall into different groups.
+            return kept + [tuple(sorted(line[at::needed])) for at in range(needed)]
+        del kept[-step:]
+        step += (step + 1) // 2
+
+
+def _protect(
+    members: Sequence[tuple[int, ...]],
+    owners: Sequence[W | None],
+    losses: int,
+    spares: Spares,
+    sites: Mapping[W, Site],
+) -> tuple[Group[W], ...] | None:
+    """The groups with holders for their spares, or None if there is no room for them all."""
+    load, rank = Counter(owners), {worker: at for at, worker in enumerate(sites)}
+    pooled, total = sum(site.speed for site in sites.values()), len(owners) + losses * len(members)
+
+    def preference(part: Part, worker: W) -> tuple[bool, float]:
+        speed, _, held = sites[worker]
+        stays = part in held and load[worker] < 1.05 * total * speed / pooled
+        return not stays, (load[worker] + 1 - 0.5 * (part in held)) / speed
+
+    groups = []
+    for stripes in members:
+        taken, placed = {owners[stripe] for stripe in stripes}, []
+        by_owner = sorted(stripes, key=lambda stripe: rank.get(owners[stripe], 0))  # type: ignore[arg-type]
+        for row in range(losses):
+            coded = spares == "parities" and len(stripes) > 1
+            part = Parity(stripes, losses, row) if coded else by_owner[row % len(stripes)]
+            free = [w for w, site in sites.items() if w not in taken and load[w] + 1 <= site.capacity]
+            if not free:
+                return None
+            worker = min(free, key=lambda worker: preference(part, worker))
+            taken.add(worker)
+            load[worker] += 1
+            placed.append((part, worker))
+        groups.append(Group(stripes, tuple(placed)))
+    return tuple(groups)
