@@ -86,9 +86,11 @@ def multiply(runtime: Runtime, problem: Problem, context: Context) -> Output | N
             context.record(Report(notes=("these operands round badly, so plain tiles gave the result",)))
             double = not (plan and plan.narrow)  # tensor cores cut their sums short, so float32 may yet do
             request = request._replace(code=Uncoded(error.grid), double=double, narrow=None, resident=False)
+        except NoRoomOnWorkers as error:
+            raise CapacityError(*error.args) from None
         except MemoryError as error:
             # A worker has less than the master, or the estimate was off.
-            if plan is None or isinstance(error, NoRoomOnDisk | NoRoomOnWorkers):
+            if plan is None or isinstance(error, NoRoomOnDisk):
                 raise
             if (shortages := shortages + 1) == _SMALLER_TRIES:
                 raise CapacityError(

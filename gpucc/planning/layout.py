@@ -10,7 +10,7 @@ from __future__ import annotations
 import heapq
 import math
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, Literal, NamedTuple, TypeVar
 
@@ -83,12 +83,15 @@ def lay_out(
     for losses in range(min(survive, len(sites) - 1), 0, -1):
         width = 1 if spares == "copies" else min(len(sites) - losses, _WIDEST * losses)
         fewest = -(-stripes // width)
-        for groups in _near(max([fewest, *quotas(stripes).values()]), fewest, stripes):
-            if sum(min(site.capacity, groups) for site in sites.values()) >= stripes + losses * groups:
-                owners = _owners(stripes, quotas(groups), sites, old)
-                members = _groups(owners, groups, width, old)
-                if protected := _protect(members, owners, losses, spares, sites):
-                    return Layout(owners, protected, losses)
+        roomiest = sorted(site.capacity for site in sites.values())[-1 - losses]  # groups that hold the most
+        for count in _near(max([fewest, *quotas(stripes).values()]), roomiest, fewest, stripes):
+            if sum(min(site.capacity, count) for site in sites.values()) >= stripes + losses * count:
+                owners = _owners(stripes, quotas(count), sites, old)
+                groups = _protect(_groups(owners, count, width, old), owners, losses, spares, sites)
+                if not groups and spares == "parities":
+                    groups = _packed(owners, count, losses, sites)
+                if groups:
+                    return Layout(owners, groups, losses)
     owners = _owners(stripes, quotas(stripes), sites, old)
     return Layout(owners, (), -1 if None in owners else 0)
 
@@ -113,12 +116,11 @@ def shares(
     return counts
 
 
-def _near(best: int, least: int, most: int) -> Iterator[int]:
+def _near(best: int, last: float, least: int, most: int) -> Iterable[int]:
     """Numbers of groups to try. Fewer need fewer spares; more let a few large workers take the bulk."""
     steps = [math.ceil(1.4**power) for power in range(26)]
-    yield from dict.fromkeys(
-        [best, *(max(least, best - step) for step in steps), *(min(most, best + step) for step in steps)]
-    )
+    counts = [best, *(best - step for step in steps), *(best + step for step in steps), last]
+    return dict.fromkeys(int(min(max(count, least), most)) for count in counts)
 
 
 def _owners(
@@ -190,9 +192,9 @@ def _protect(
     for stripes in members:
         taken, placed = {owners[stripe] for stripe in stripes}, []
         by_owner = sorted(stripes, key=lambda stripe: rank.get(owners[stripe], 0))  # type: ignore[arg-type]
-        for row in range(losses):
-            coded = spares == "parities" and len(stripes) > 1
-            part = Parity(stripes, losses, row) if coded else by_owner[row % len(stripes)]
+        parts = _spares(stripes, losses) if spares == "parities" else (by_owner * losses)[:losses]
+        # What a worker holds already goes first, or a new spare might take its place.
+        for part in sorted(parts, key=lambda part: not any(part in site.held for site in sites.values())):
             free = [w for w, site in sites.items() if w not in taken and load[w] + 1 <= site.capacity]
             if not free:
                 return None
@@ -202,3 +204,26 @@ def _protect(
             placed.append((part, worker))
         groups.append(Group(stripes, tuple(placed)))
     return tuple(groups)
+
+
+def _packed(
+    owners: Sequence[W | None], count: int, losses: int, sites: Mapping[W, Site]
+) -> tuple[Group[W], ...]:
+    """New groups, for when room is tight: the spares are dealt out first, and the stripes fill the gaps."""
+    owned = Counter(owners)
+    rooms = {worker: min(site.capacity, count) - owned[worker] for worker, site in sites.items()}
+    line = list(shares(losses * count, dict.fromkeys(sites, 1.0), rooms, {}).elements())
+    holders, members = [line[at::count] for at in range(count)], [list[int]() for _ in range(count)]
+    for worker in sorted(sites, key=lambda worker: -owned[worker] - line.count(worker)):
+        gaps = sorted((group for at, group in enumerate(members) if worker not in holders[at]), key=len)
+        for group, stripe in zip(gaps, (s for s, owner in enumerate(owners) if owner == worker), strict=False):
+            group.append(stripe)
+    return tuple(
+        Group(stripes, tuple(zip(_spares(stripes, losses), its_holders, strict=True)))
+        for group, its_holders in zip(members, holders, strict=True)
+        if (stripes := tuple(sorted(group)))
+    )
+
+
+def _spares(stripes: tuple[int, ...], losses: int) -> Sequence[Part]:
+    return [Parity(stripes, losses, row) for row in range(losses)] if len(stripes) > 1 else stripes * losses

@@ -27,7 +27,7 @@ def capacities(
     for member, free in _free_bytes(rooms).items():
         parts = held.get(member, ())
         found[member] = free // source.stripe_bytes + len(parts)
-        if member in neighbours:  # its plain stripes are views
+        if member in neighbours and free:  # its plain stripes are views
             found[member] += -(-source.stripes // len(neighbours)) - sum(isinstance(p, int) for p in parts)
     return found
 
