@@ -82,6 +82,9 @@ class Control:
     def leave(self, executor: Executor, reason: str) -> None:
         self.post(self.coordinator.leave, executor, reason)
 
+    def ask_backlog(self, tell: Callable[[float], None]) -> None:
+        self.post(self.coordinator.tell_backlog, tell)
+
     def stop(self) -> None:
         """Fail the open jobs, and have the threads end."""
         self.post(self.coordinator.stop, "the engine was closed")
@@ -107,6 +110,7 @@ class Control:
         except threads.NoThreads:
             self.lacks_threads = True
             raise
+        executor.on_status = partial(self.post, self.coordinator.note_status, member)
         self._workers = [*filter(threading.Thread.is_alive, self._workers), loop.thread]
         return loop
 

@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection, Sequence
 from itertools import chain
 
 from gpucc.codes import Point
+from gpucc.engine.backlog import Backlog
 from gpucc.engine.members import Counts, Inbox, Member, log
 from gpucc.engine.pinned import PinnedTask, PinnedTasks
 from gpucc.engine.product import Product, Result, Task
@@ -20,7 +21,7 @@ from gpucc.errors import GpuccError, WorkersLostError
 from gpucc.scheduling import Scheduler
 from gpucc.scheduling import messages as m
 from gpucc.scheduling.deadlines import GRACE
-from gpucc.workers.base import Executor, Outcome
+from gpucc.workers.base import Executor, NoRoom, Outcome
 
 DEPARTED_KEPT = 64  # beyond these, a newcomer takes the number of the worker that left longest ago
 _DUE_WITHIN = 0.25  # of the job's time so far: a tile that is expected later than that counts as late
@@ -51,6 +52,7 @@ class Coordinator:
         self._tasks: dict[int, Task] = {}
         self._counts = Counts()
         self.pinned = PinnedTasks(self._events, self._counts, clock)
+        self.backlog = Backlog()
 
     def settle(self) -> None:
         events, scheduler = self._events, self.scheduler
@@ -88,7 +90,7 @@ class Coordinator:
                 self.overdue = others if recovered else others | {self.members[worker]}
                 if recovered:
                     log.info("%s answers again", self.members[worker])
-                else:
+                elif self.members[worker].status.state == "live":
                     log.warning("%s is overdue; its work goes to the others", self.members[worker])
 
     def timer(self) -> None:
@@ -110,6 +112,12 @@ class Coordinator:
         except Exception as error:
             self._events.pop()
             self.remove(member, "lost", f"it could not start ({error})")
+        self.note_status(member)
+
+    def note_status(self, member: Member) -> None:
+        if member.executor is not None and (status := member.executor.status) != member.status:
+            member.take_status(status)
+            self._events.append(m.WorkerStatus(member.number, status.state != "live", status.busy))
 
     def leave(self, executor: Executor, reason: str) -> None:
         for member in self.members:
@@ -134,7 +142,8 @@ class Coordinator:
             self._end(task, "lost", stopped=task.claim())
         self.version += 1
         self._events.append(m.WorkerLost(member.number))
-        log.warning("%s is %s: %s", member, fate, reason)
+        if member.status.state != fate:
+            log.warning("%s is %s: %s", member, fate, reason)
 
     # Jobs
 
@@ -145,6 +154,7 @@ class Coordinator:
         else:
             self._products[product.number] = product
             self._events.append(arrival)
+            self.backlog.arrived(arrival.order)
 
     def want(
         self, product: Product, needed: int, points: Sequence[Point], wrong: Collection[Member] = ()
@@ -201,7 +211,8 @@ class Coordinator:
             self.pinned.submit(tasks)
 
     def no_worker_left(self, product: Product | None = None) -> WorkersLostError:
-        return WorkersLostError(f"No live worker is left for this job. {self.account(product)}")
+        waited = f", after a wait of {self.scheduler.patience:g} s that patience= sets" * bool(self.present)
+        return WorkersLostError(f"No live worker is left for this job{waited}. {self.account(product)}")
 
     def account(self, product: Product | None = None) -> str:
         """Who did what for a product, or for the engine, for an error message."""
@@ -215,12 +226,7 @@ class Coordinator:
                 f"It had {len(product.results)} of the {product.scheme.threshold} results that it needs."
             ]
         for member in self.members:
-            if member.gone:
-                status = f"{member.gone}: {member.reason}"
-            elif (since := began.get(member)) is not None:
-                status = f"no answer to its task for {self._clock() - since:.1f} s"
-            else:
-                status = "idle"
+            status = member.describe(self._clock() - began[member] if member in began else None)
             finished = member.done if product is None else product.finished[member.number]
             lines.append(f"  {member}: finished {finished} tasks; {status}")
         return "\n".join(lines)
@@ -267,6 +273,7 @@ class Coordinator:
         product.finished[member.number] += 1
         member.done += 1
         self._counts.done += 1
+        self.backlog.worked += outcome.seconds
         if useful:
             product.results[task.point] = Result(outcome.product, task, in_place)
             product.note_tiles()
@@ -282,10 +289,11 @@ class Coordinator:
             return self.pinned.dropped(task, error)
         if task.product is None:
             return
-        if error is not None:
+        refused = isinstance(error, NoRoom)
+        if error and not (refused and self.scheduler.has_takers(task.product.number, task.member.number)):
             self._fail(task.product, error)
-        self._end(task, "purged", stopped=error is None)
-        self._events.append(m.TaskDropped(task.number))
+        self._end(task, "purged", stopped=error is None or refused)
+        self._events.append(m.TaskDropped(task.number, refused))
 
     def _end(self, task: Task, fate: str, *, stopped: bool) -> None:
         """A task ends without a result, so its point is free again."""
@@ -311,6 +319,10 @@ class Coordinator:
         running = len(self._products) - len(self._lingering) + len(self.pinned.jobs)
         counts = self._counts
         return Stats(workers, counts.decoded, running, counts.done, counts.wasted, counts.purged)
+
+    def tell_backlog(self, tell: Callable[[float], None]) -> None:
+        live = len(self.present) - len(self.overdue)
+        tell(self.backlog.seconds(self.scheduler.backlog(), live, self._clock(), bool(self.pinned.jobs)))
 
     def set_patience(self, seconds: float) -> None:
         self.scheduler.patience = seconds

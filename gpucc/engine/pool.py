@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sized
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from typing import Any, NamedTuple
 
@@ -49,6 +49,7 @@ class Pool:
             plain=local and all(executor.plain for executor in executors),
             cpu_workers=sum(executor.device is CPU for executor in executors),
             cores=core_count(),
+            elastic=self._cluster is not None,
         )
         self._pid = os.getpid()
         self._lock = threading.RLock()
@@ -125,9 +126,20 @@ class Pool:
         workers = self.hardware.cpu_workers
         return share_threads(self, workers) if workers > 1 else nullcontext()
 
+    def expect(self, order: int, pieces: int) -> AbstractContextManager[None]:
+        """While a call takes its pieces, a cluster that can grow counts those still to come."""
+        if self._cluster is None or pieces == 1:
+            return nullcontext()
+        return self.control().coordinator.backlog.expect(order, pieces)
+
+    def count_queue(self, queue: Sized) -> None:
+        """It also counts the jobs that wait in ``queue`` for a thread."""
+        if self._cluster is not None:
+            self.control().coordinator.backlog.queue = queue
+
     def set_patience(self, seconds: float) -> None:
-        """Give up on jobs once every worker has been overdue for so long."""
-        if os.getpid() == self._pid:
+        """Give up on jobs once every worker has been overdue for so long, if not before."""
+        if os.getpid() == self._pid and seconds < self._scheduler.patience:
             if self._control is None:
                 self._scheduler.patience = seconds
             else:

@@ -11,7 +11,7 @@ from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 from gpucc.codes import Point, Scheme
-from gpucc.devices import Buffer, Device
+from gpucc.devices import CPU, Buffer, Device
 from gpucc.engine.assignment import Assigner, Outstanding
 from gpucc.engine.encoder import Encoder
 from gpucc.engine.layout import layout_of
@@ -96,7 +96,8 @@ class Product:
         self._issued.append(task)
         # Each tile of C is given out once, so two tasks never write the same one.
         window = self.layout.windows.get(point)
-        if self._out is not None and window and local and not run.reinforcing and point not in self._written:
+        writes = (device or CPU) is self.device and not run.reinforcing and point not in self._written
+        if self._out is not None and window and writes:
             self._writers.add(point)
             self._written.add(point)
             task.out = self._out.view(*window)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +26,8 @@ _USABLE = 0.85
 _CPU_BANDWIDTH, _GPU_BANDWIDTH = 1e10, 5e11  # bytes read or written a second, until that is measured
 _CPU_PROBE, _GPU_PROBE = 16 << 20, 128 << 20  # bytes: more than the caches hold
 _WORTH_TIMING = 5e10  # operations for each core: about a second, beside which the timing is not felt
+
+_CRAMPED = 4  # a worker with so many times less room than most is not worth making all tasks smaller for
 
 _bandwidths: dict[Device, float] = {}
 
@@ -65,6 +68,17 @@ class LiveReadings:
         else:
             free = int(_USABLE * (device.available_memory() - result * (device is source)))
         return min(limit for limit in (free, self._limit, request.memory_cap) if limit is not None)
+
+    def task_room(self) -> float:
+        if self._pool.hardware.local:
+            return math.inf
+        executors = [member.executor for member in self._pool.control().coordinator.members]
+        present = [executor for executor in executors if executor is not None]
+        if not any(executor.task_room for executor in present):
+            return math.inf
+        rooms = [e.task_room or math.inf for e in [e for e in present if e.status.state == "live"] or present]
+        usual = statistics.median_high(rooms)
+        return min(room for room in rooms if room >= usual / _CRAMPED)
 
     def bandwidth(self, home: str, nbytes: int) -> float:
         """Measured by a copy, when a job first is large enough to care."""

@@ -82,7 +82,7 @@ class WorkerStats:
 
     Attributes:
         name: Its device, with the multiprocessors (SMs) of its share if it has one, or its address.
-        state: ``"live"``, ``"overdue"``, ``"lost"`` or ``"set aside"``.
+        state: ``"live"``, ``"overdue"``, ``"paused"``, ``"lost"`` or ``"set aside"``.
         gflops: Its estimated speed, or None until it has finished a task.
         link_rate: Bytes a second over its link, or None if it is local or not yet timed.
         queued: The tasks that it holds or that wait for it.

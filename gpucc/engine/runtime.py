@@ -134,6 +134,7 @@ class Runtime:
         with context.off_the_clock():
             self.pool.prepare(plan.dtype, home if encodes or home is not CPU else None)
         with (
+            self.pool.expect(context.order, plan.pieces),
             self._budget.claim(home, plan.memory, plan.capacity, context),
             use_threads(1) if reproducible else self.pool.blas_share(),
         ):

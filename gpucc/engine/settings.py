@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from gpucc.checks import number
@@ -56,6 +57,10 @@ def checked_settings(
         None if timeout is None else number("timeout", timeout),
         accuracy=accuracy,
     )
+
+
+def checked_patience(patience: Any) -> float:
+    return math.inf if isinstance(patience, float) and patience == math.inf else number("patience", patience)
 
 
 def checked_workers(workers: Any, settings: Settings) -> WorkerPool | list[WorkerSpec]:

@@ -61,6 +61,7 @@ class Dispatcher:
         self._drivers = self._busy = 0
         self._has_callback_thread = False
         self._callback_thread: int | None = None
+        runtime.pool.count_queue(self._queue)
 
     def check_open(self) -> None:
         if self._pid != os.getpid():

@@ -12,7 +12,7 @@ from gpucc.codes import Code
 from gpucc.engine import Runtime, Stats
 from gpucc.engine.pool import Pool
 from gpucc.engine.reports import stats_table
-from gpucc.engine.settings import checked_settings, checked_workers
+from gpucc.engine.settings import checked_patience, checked_settings, checked_workers
 from gpucc.errors import GpuccError, SettingError
 from gpucc.frontend.job import Job
 from gpucc.frontend.session import Session
@@ -49,6 +49,8 @@ class Engine(Tabular):
         accuracy: ``"componentwise"`` bounds each entry's error as BLAS does, by a multiple of ``|A||B|``.
             ``"normwise"`` bounds it only by the norms of its row and column, and never recomputes an entry.
             ``"reproducible"`` gives the same bits whatever the number, speeds and faults of the workers.
+        patience: Seconds for which every worker may be silent, paused or gone before jobs raise
+            ``WorkersLostError``. Time in which Dask shows a worker busy with other tasks does not count.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class Engine(Tabular):
         max_pending: int = 128,
         tuning: Tuning | None = None,
         accuracy: str = "componentwise",
+        patience: float = 20,
     ) -> None:
         if isinstance(max_pending, bool) or not isinstance(max_pending, Integral) or max_pending < 1:
             raise SettingError(f"max_pending={max_pending!r} must be a whole number, 1 or more")
@@ -78,6 +81,7 @@ class Engine(Tabular):
             purge=bool(purge),
             reinforce=bool(reinforce),
             arrival_rate=settings.arrival_rate,
+            patience=checked_patience(patience),
             tuning=tuning,
         )
         pool = Pool(checked_workers(workers, settings), scheduler)

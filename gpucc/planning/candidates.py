@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from gpucc.codes import MAX_THRESHOLD, Code, Entangled, UncodedHalf, scheme_of
+from gpucc.planning.delay import Candidate
 from gpucc.planning.makespan import COPIES_FOR_ONE
 from gpucc.planning.shapes import Shape
 
@@ -12,6 +13,8 @@ Grid = tuple[int, int]
 
 _TASKS_PER_WORKER = (0.5, 0.75, 0.875, 1, 1.5, 2, 3, 4, 4.5, 6, 8, 12)
 _MOST_TASKS = MAX_THRESHOLD // 2
+# Workers that join during a product can only take tasks that are left. So none should last much over 5 s.
+_LONGEST_SECONDS, _LEAST_RATE, _MOST_EXPECTED = 5.0, 1e10, 16
 
 
 def grids(shape: Shape, workers: int, *, everyone: bool = False) -> list[Grid]:
@@ -19,6 +22,18 @@ def grids(shape: Shape, workers: int, *, everyone: bool = False) -> list[Grid]:
     shares = [share for share in (0, *_TASKS_PER_WORKER) if share >= everyone]
     counts = {min(_MOST_TASKS, max(1, round(share * workers))) for share in shares}
     return list(dict.fromkeys(grid for count in sorted(counts) for grid in _near(shape, count)))
+
+
+def with_newcomers(workers: int, flops: float, rate: float) -> int:
+    """How many workers to cut a product for, so that the finest of ``grids`` has ``brief`` tasks."""
+    tasks = flops / (_LONGEST_SECONDS * max(rate, _LEAST_RATE))
+    return max(workers, min(math.ceil(tasks / _TASKS_PER_WORKER[-1]), _MOST_EXPECTED))
+
+
+def brief(found: list[Candidate], rate: float) -> list[Candidate]:
+    """The candidates whose tasks leave something for newcomers, or else those that come nearest."""
+    longest = max(_LONGEST_SECONDS * max(rate, _LEAST_RATE), 2.5 * min(one.cost for one in found))
+    return [one for one in found if one.cost <= longest]
 
 
 def halves(shape: Shape, workers: int, *, everyone: bool = False) -> list[Code]:

@@ -17,6 +17,7 @@ from gpucc.planning.request import HOST, Hardware, Readings, Request, Settings
 from gpucc.planning.routes import Route, Router, promised_type, working_type
 from gpucc.planning.selection import Choice, Offer, Selector, Views
 from gpucc.planning.shapes import Shape, piece_count, task_cost, task_count, whole_cost
+from gpucc.planning.task_room import piece_for_workers
 from gpucc.scheduling import WorkerView
 from gpucc.tables import size_text
 
@@ -49,7 +50,8 @@ class Planner:
         if route.why_direct:
             return _direct(request, route, readings)
         home, workers = readings.home(request), readings.workers()
-        fit = partial(self._coded, request, route, home, readings.capacity(request, home), workers)
+        capacity = readings.capacity(request, home)
+        fit = partial(self._coded, request, route, home, capacity, readings.task_room(), workers)
         if settings.accuracy == "reproducible" and not route.limbs:
             plan = _reproducible(request, route, partial(fit, redundancy=settings.redundancy or 1.0))
             return _with_split(plan, readings) if explain else plan
@@ -137,7 +139,9 @@ class Planner:
         )
         paused = pauses_met(pool, whole_cost(request.shape, route.dtype).flops / (rate * workers)).most
         found, refusal = [], None
-        for code in self._codes(request, route, workers, master, rate, paused > 0):
+        elastic, flops = self._hardware.elastic, whole_cost(request.shape, route.dtype).flops
+        sharers = candidates.with_newcomers(workers, flops, rate) if elastic else workers
+        for code in self._codes(request, route, sharers, master, rate, paused > 0):
             for redundancy in self._redundancies(code, workers, pool, paused):
                 try:
                     plan = fit(code, redundancy)
@@ -153,7 +157,7 @@ class Planner:
                 found.append(replace(one, copies=copies, repeats=repeats))
         if refusal and not found:
             raise refusal
-        return Offer(found, master.bandwidth, rate)
+        return Offer(candidates.brief(found, rate) if elastic else found, master.bandwidth, rate)
 
     def _codes(
         self, request: Request, route: Route, workers: int, master: costs.Master, rate: float, pausing: bool
@@ -198,6 +202,7 @@ class Planner:
         route: Route,
         home: str,
         capacity: int,
+        task_room: float,
         workers: int,
         code: Code,
         redundancy: float,
@@ -226,7 +231,9 @@ class Planner:
                 total += whole_cost(piece, work).nbytes
             return int(total / (1 - _SCRATCH_SHARE * certifies))
 
-        piece = piece or memory.fitting_piece(request, longest, need, capacity)
+        piece = piece or memory.fitting_piece(
+            request, piece_for_workers(request, longest, scheme, work, task_room), need, capacity
+        )
         if scheme.upper_only and piece.m < longest.m:
             raise CapacityError("pieces off the diagonal are not symmetric")
         needed, scratch = need(piece), _CPU_SCRATCH if home == HOST else _GPU_SCRATCH

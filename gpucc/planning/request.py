@@ -36,6 +36,7 @@ class Hardware(NamedTuple):
     plain: bool = False  # all are mere threads, so no better placed than the caller
     cpu_workers: int = 0  # how many share this machine's cores
     cores: int = 1
+    elastic: bool = False  # more workers may join during a product
 
 
 class Request(NamedTuple):
@@ -89,6 +90,9 @@ class Readings(Protocol):
 
     def capacity(self, request: Request, home: str) -> int:
         """Bytes of working memory there. Raises ``CapacityError`` if not even the result fits."""
+
+    def task_room(self) -> float:
+        """The most bytes that a task's operands and product may take on a worker."""
 
     def bandwidth(self, home: str, nbytes: int) -> float:
         """Its memory traffic a second, as well as it is worth knowing for a product of so many bytes."""

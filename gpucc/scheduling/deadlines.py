@@ -56,9 +56,14 @@ class Deadlines:
     def overdue_at(self, worker: Worker) -> float:
         return worker.since + 2 * worker.limit + 8 * self._grace
 
-    def hopeless_at(self, worker: Worker, patience: float) -> float:
-        """When to stop waiting for an overdue worker, if there is no other."""
-        return max(self.overdue_at(worker) + patience, worker.since + _HOPELESS * self._expected(worker))
+    def hopeless_at(self, worker: Worker, patience: float, arrived: float) -> float:
+        """When a job that ``arrived`` then stops waiting for an overdue worker, if there is no other."""
+        if worker.busy:
+            return math.inf
+        if worker.withheld:  # the job's arrival may be what brings it back
+            return max(worker.excused, arrived) + patience
+        silent = max(worker.excused, self.overdue_at(worker))
+        return max(silent + patience, worker.since + _HOPELESS * self._expected(worker))
 
     def next(self) -> float:
         alarms = self._alarms

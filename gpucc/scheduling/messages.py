@@ -27,6 +27,15 @@ class WorkerLost:
 
 
 @dataclass(slots=True)
+class WorkerStatus:
+    """What the worker's cluster says of it."""
+
+    worker: int
+    withheld: bool = False  # it may be given no tasks, so it counts as overdue from now on
+    busy: bool = False  # other work explains its silence, which then uses up no patience
+
+
+@dataclass(slots=True)
 class JobArrived:
     job: int
     needed: int  # K: results that allow a decode
@@ -65,6 +74,7 @@ class TaskDropped:
     """A task left its worker without a result, and the worker lives on."""
 
     task: int
+    refused: bool = False  # it has no room for this job's tasks
 
 
 @dataclass(slots=True)
@@ -92,6 +102,7 @@ class Timer:
 Event = (
     WorkerJoined
     | WorkerLost
+    | WorkerStatus
     | JobArrived
     | TaskPinned
     | TaskDone

@@ -17,7 +17,7 @@ from gpucc.scheduling.sizes import SizeClasses
 from gpucc.scheduling.state import JUMP, LATE, LIVE, LOST, OVERDUE, Job, Task, Worker, WorkerView
 from gpucc.scheduling.stragglers import Stragglers
 from gpucc.scheduling.tuning import Tuning
-from gpucc.scheduling.views import expected_finishes, view
+from gpucc.scheduling.views import expected_finishes, view, work_left
 
 _TINY = 1e-9  # stands in for a time or a cost of zero
 
@@ -70,6 +70,7 @@ class Scheduler:
         self._handlers: dict[type, Callable[[Any, float], None]] = {
             m.WorkerJoined: self._worker_joined,
             m.WorkerLost: self._worker_lost,
+            m.WorkerStatus: self._worker_status,
             m.JobArrived: self._job_arrived,
             m.TaskPinned: self._task_pinned,
             m.TaskDone: self._task_done,
@@ -107,6 +108,14 @@ class Scheduler:
         """The job's unfinished tasks and their expected finish (infinite if late), soonest first."""
         finishes = expected_finishes(self._jobs[job], now) if job in self._jobs else {}
         return sorted(finishes.items(), key=lambda pair: (pair[1], pair[0]))
+
+    def backlog(self) -> dict[int, tuple[float, float]]:
+        """``work_left`` for each open job, by its order."""
+        return {job.order[0]: work_left(job) for job in self._jobs.values() if job.needed and not job.closed}
+
+    def has_takers(self, job: int, without: int) -> bool:
+        """Whether a worker other than ``without`` is neither overdue nor has refused the job."""
+        return job in self._jobs and bool(self._takers(self._jobs[job]) - {without})
 
     def snapshot(self, now: float, cost: float | None = None) -> list[WorkerView]:
         """The present workers in order, with their speed at tasks of about ``cost``, or at the usual ones."""
@@ -155,8 +164,30 @@ class Scheduler:
         del self._workers[worker.id]
         self._sizes.remove(worker)
 
+    def _worker_status(self, event: m.WorkerStatus, now: float) -> None:
+        if (worker := self._workers.get(event.worker)) is None:
+            return
+        changed = worker.withheld != event.withheld
+        if worker.busy or changed:
+            worker.excused = now
+        worker.withheld, worker.busy = event.withheld, event.busy
+        if changed and event.withheld:
+            if worker.state != OVERDUE:
+                self._dispatcher.out.append(m.Suspect(worker.id))
+            self._set_state(worker, OVERDUE)
+            self._dispatcher.mark_busy(worker)
+            self._write_off(worker)
+            self._send_purge(task for task in worker.handed if not task.job.pinned)
+        elif changed:
+            self._recover(worker)
+            if worker.handed:
+                self._deadlines.begin(worker, now)
+            self._refill(worker, now)
+
     def _timer(self, event: m.Timer, now: float) -> None:
         for worker in self._deadlines.expired(now):
+            if worker.withheld:
+                continue
             if now >= self._deadlines.overdue_at(worker):
                 self._set_state(worker, OVERDUE)
                 self._dispatcher.out.append(m.Suspect(worker.id))
@@ -190,14 +221,19 @@ class Scheduler:
             self._widen(job)
 
     def _widen(self, job: Job) -> None:
-        """Open a job to all workers if none of its own is live."""
+        """Open a job to all workers if none of its own is live. Those that have refused it come last."""
         workers = self._workers
         if job.allowed is not None and not any(
             w in workers and workers[w].state == LIVE for w in job.allowed
         ):
-            job.allowed = None
+            job.allowed = (job.refused_by and self._takers(job)) or None
+
+    def _takers(self, job: Job) -> frozenset[int]:
+        return frozenset(w.id for w in self._workers.values() if w.state < OVERDUE) - job.refused_by
 
     def _recover(self, worker: Worker) -> None:
+        if worker.withheld:
+            return
         if worker.state == OVERDUE:
             self._dispatcher.out.append(m.Suspect(worker.id, recovered=True))
         self._set_state(worker, LIVE)
@@ -207,9 +243,8 @@ class Scheduler:
         waiting = [job for job in self._jobs.values() if not job.closed and not job.decoding]
         if not waiting:
             return math.inf
-        when = max(
-            [self._deadlines.hopeless_at(w, self.patience) for w in self._workers.values()], default=now
-        )
+        hopeless_at, arrived = self._deadlines.hopeless_at, waiting[0].arrived
+        when = max([hopeless_at(w, self.patience, arrived) for w in self._workers.values()], default=now)
         if when > now:
             return when
         for job in waiting:
@@ -332,7 +367,8 @@ class Scheduler:
         elif job.promised and not job.decoding and job.done % (1 + len(job.promised) // 2) == 0:
             # Looking once in every P/2 results keeps the cost of a task independent of P.
             self._place(job, reinforcements(job, self._workers, self.tuning.threshold), now)
-        self._refill(worker, now)
+        if worker.state == LIVE:
+            self._refill(worker, now)
 
     def _task_dropped(self, event: m.TaskDropped, now: float) -> None:
         task = self._dispatcher.tasks.get(event.task)
@@ -343,6 +379,11 @@ class Scheduler:
             self._recover(worker)
         self._remove(task, now)
         job.issued -= 1
+        if event.refused:
+            job.refused_by |= {worker.id}
+            job.allowed = (job.allowed or frozenset(self._workers)) - job.refused_by
+            job.expected -= job.reserved.pop(worker.id, 0)
+            self._widen(job)
         self._dispatcher.review(job)
         self._retire(job)
         if worker.state == LIVE:

@@ -55,6 +55,9 @@ class Worker:
     pause_seconds: float = 0.0
     link_bytes: float = 0.0
     link_seconds: float = 0.0
+    withheld: bool = False  # see ``WorkerStatus``
+    busy: bool = False
+    excused: float = -math.inf  # when it was withheld or stopped being busy; patience runs from then at best
 
     def free_at(self, now: float) -> float:
         """When it should have finished all that it was handed."""
@@ -112,6 +115,7 @@ class Job:
     resident: bool = False
     pinned: bool = False
     allowed: frozenset[int] | None = None
+    refused_by: frozenset[int] = frozenset()
     done: int = 0  # useful results
     expected: int = 0  # tasks that are counted on: reserved for or handed to workers in good standing
     demand: int = 0  # needed − done − expected, if positive: tasks that any worker may take

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
+import statistics
 
 from gpucc.scheduling.state import LIVE, OVERDUE, Job, SizeClass, Worker, WorkerView
+
+_USUAL_RATE = 1e10  # operations a second, of a worker that has not been timed
 
 
 def view(worker: Worker, sizes: list[SizeClass]) -> WorkerView:
@@ -34,6 +37,13 @@ def view(worker: Worker, sizes: list[SizeClass]) -> WorkerView:
         overhead,
         cost,
     )
+
+
+def work_left(job: Job) -> tuple[float, float]:
+    """The seconds that an average worker would take over the rest of a job, and over all of it."""
+    means = [timing.mean for timing in job.size.timings.values() if timing.measured]
+    each = job.scale * statistics.harmonic_mean(means) if means else job.cost / _USUAL_RATE
+    return each * max(job.needed - job.done, 0), each * job.needed
 
 
 def expected_finishes(job: Job, now: float) -> dict[int, float]:

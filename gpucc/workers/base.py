@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, MutableMapping, Sequence
 from concurrent.futures import Future
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
 from gpucc.devices import Buffer, Device
@@ -13,6 +13,10 @@ from gpucc.devices import Buffer, Device
 
 class EncodingError(Exception):
     """A shard could not be made. Its cause is the job's error, and the worker is not at fault."""
+
+
+class NoRoom(MemoryError):
+    """A worker has refused a task that would not fit in its memory. Another may have room."""
 
 
 class Shard:
@@ -24,7 +28,7 @@ class Shard:
     with its key, so the handle of a remote copy frees it when it is collected.
     """
 
-    __slots__ = ("buffer", "copies", "own", "shared")
+    __slots__ = ("__weakref__", "buffer", "copies", "own", "shared")
 
     def __init__(self, buffer: Callable[[], Buffer], *, shared: bool = False) -> None:
         self.buffer = buffer
@@ -52,12 +56,20 @@ class Room(NamedTuple):
     memory: Hashable  # workers that name the same one share those bytes
 
 
+class Status(NamedTuple):
+    """What a worker's cluster says of it. One that is not live gets no tasks."""
+
+    state: Literal["live", "paused", "lost"] = "live"  # a lost one stands in for the next to join
+    reason: str = ""  # why it is not live
+    busy: bool = False  # other people's work explains its silence
+
+
 class Work(NamedTuple):
     """One block product, ready to run."""
 
     a: Shard | Stripes
     b: Shard
-    out: Buffer | None  # where the product belongs; only ever on the executor's own device
+    out: Buffer | None  # where the product belongs; on the executor's own device, or else on the host
     flops: float
     handed: float  # when the task joined the worker's queue, by time.perf_counter
     one_thread: bool = False  # since the last bits of a product depend on how BLAS splits it among threads
@@ -83,6 +95,9 @@ class Executor(ABC):
     device: Device | None  # None when the worker is another process
     depth: int = 1  # how many tasks may be started before the first is awaited
     plain: bool = False  # just a thread of this process, so no better placed than the caller
+    task_room: int | None = None  # the most bytes that one task's operands and product should take
+    status = Status()
+    on_status: Callable[[], None] | None = None  # the engine's; any thread calls it after a change
 
     @abstractmethod
     def start(self, work: Work) -> Callable[[], Outcome]:
@@ -115,6 +130,9 @@ class Membership(Protocol):
     def join(self, executor: Executor) -> None: ...
 
     def leave(self, executor: Executor, reason: str) -> None: ...
+
+    def ask_backlog(self, tell: Callable[[float], None]) -> None:
+        """Have ``tell`` called with the seconds that one worker would need for the work at hand."""
 
 
 class WorkerPool(Sequence[WorkerSpec]):

@@ -51,10 +51,11 @@ def test_an_automatic_plan_says_so_too(rng):
 
 
 def test_a_job_gives_up_when_every_worker_hangs(rng):
-    with Engine([SimulatedWorker("cpu", hang_after=1)] * 2, code=PolyDot(2, 2)) as engine:
-        engine._session.runtime.pool.set_patience(0.1)
-        with pytest.raises(gpucc.WorkersLostError, match="no answer to its task"):
-            engine.matmul(*gaussian(rng, 8, 8, 8))
+    with (
+        Engine([SimulatedWorker("cpu", hang_after=1)] * 2, code=PolyDot(2, 2), patience=0.1) as engine,
+        pytest.raises(gpucc.WorkersLostError, match="no answer to its task"),
+    ):
+        engine.matmul(*gaussian(rng, 8, 8, 8))
 
 
 def test_a_timeout_says_who_did_what_and_the_engine_goes_on(device, rng):

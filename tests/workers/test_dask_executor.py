@@ -51,6 +51,9 @@ class Members:
     def leave(self, executor, reason):
         self.left[executor] = reason
 
+    def ask_backlog(self, tell):
+        tell(0.0)
+
 
 @contextmanager
 def watching(workers):

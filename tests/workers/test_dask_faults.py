@@ -12,7 +12,6 @@ import pytest
 import gpucc
 from gpucc.benchmark.chaos import LIES, start_lying
 from gpucc.errors import SettingError, WorkersLostError
-from gpucc.workers.dask import pool
 from gpucc.workers.dask.connect import open_cluster
 from gpucc.workers.dask.local import local_cluster, processes
 from tests.engine.structures import assert_both_promises, operands, triangular
@@ -189,11 +188,7 @@ def test_an_engine_closes_though_every_worker_is_frozen(client):
 
 def test_resident_shards_are_rebuilt_after_every_worker_restarts(client):
     matrix, x = rng.standard_normal((300, 200)), rng.standard_normal((200, 2))
-    with (
-        gpucc.Engine(gpucc.dask_workers(client), timeout=PATIENCE) as engine,
-        pytest.MonkeyPatch.context() as patch,
-    ):
-        patch.setattr(pool, "GRACE_SECONDS", PATIENCE)
+    with gpucc.Engine(gpucc.dask_workers(client), timeout=PATIENCE, patience=PATIENCE) as engine:
         w = engine.resident(matrix)
         assert_product(w @ x, matrix, x)
         assert holdings(client)[1] > 0
@@ -221,14 +216,13 @@ def test_engines_share_a_client_and_mix_its_workers_with_local_ones(client):
         assert_product(whole.matmul(a, b), a, b)
 
 
-def test_jobs_raise_once_the_last_worker_is_gone_for_good(monkeypatch):
-    monkeypatch.setattr(pool, "GRACE_SECONDS", 0.2)
+def test_jobs_raise_once_the_last_worker_is_gone_for_good():
     with local_cluster(1) as client:
-        with gpucc.Engine(gpucc.dask_workers(client), code=gpucc.Polynomial(2)) as engine:
+        with gpucc.Engine(gpucc.dask_workers(client), code=gpucc.Polynomial(2), patience=0.2) as engine:
             assert_product(engine.matmul(*pair(0)), *pair(0))
             client.cluster.scale(0)
             eventually(lambda: not client.nthreads())
-            with pytest.raises(WorkersLostError, match=r"no worker joined within 0\.2 s"):
+            with pytest.raises(WorkersLostError, match=r"(?s)0\.2 s that patience= sets.*lost: "):
                 engine.submit(*pair(0)).result(PATIENCE)
         with pytest.raises(SettingError, match="has no workers"):
             gpucc.dask_workers(client)

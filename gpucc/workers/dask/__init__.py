@@ -32,9 +32,10 @@ def dask_workers(client: Client) -> WorkerPool:
             "dask_workers blocks, so it cannot run on its client's event loop; use a client without "
             "asynchronous=True, or call dask_workers and the engine through asyncio.to_thread"
         )
-    if client.status != "running":
-        raise SettingError(f"the Dask client's status is {client.status!r}; connect a new Client")
 
+    from gpucc.workers.dask.internals import client_status
     from gpucc.workers.dask.pool import DaskPool
 
+    if (status := client_status(client)) != "running":
+        raise SettingError(f"the Dask client's status is {status!r}; connect a new Client")
     return DaskPool(client)

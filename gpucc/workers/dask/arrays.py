@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from distributed.comm import Comm
-from distributed.protocol import to_serialize
 from numpy.typing import NDArray
+
+from gpucc.workers.dask.internals import to_serialize
 
 Message = dict[str, Any]
 
@@ -17,17 +19,22 @@ _SPACER = to_serialize(np.zeros(1, np.uint8))
 _INLINE_BYTES = 128 << 10  # up to here, copying into the message is cheaper than a frame of its own
 
 
-def keep_whole(comm: Comm) -> None:
-    """Have ``comm`` send an array as one frame; the receiver would join several by copying them."""
-    comm.max_shard_size = 2**30
+def inline_limit(serializers: Collection[str] | None) -> float:
+    """Up to how many bytes an array goes as plain bytes, given the client's families of serializers.
+
+    Those that the client names get every array. Dask's family "msgpack" takes nothing but plain values.
+    """
+    if serializers is None:
+        return _INLINE_BYTES
+    return -1 if set(serializers) - {"msgpack", "error"} else math.inf
 
 
-def pack(x: NDArray[Any]) -> Message:
+def pack(x: NDArray[Any], inline_up_to: float = _INLINE_BYTES) -> Message:
     """``x`` for a message. A broadcast matrix goes once, and only a strided one is copied."""
     distinct = x[:1] if x.strides[0] == 0 else x
     by_columns = abs(x.strides[1]) < abs(x.strides[2])
     dense = np.ascontiguousarray(distinct.mT if by_columns else distinct)
-    inline = dense.nbytes <= _INLINE_BYTES
+    inline = dense.nbytes <= inline_up_to
     return {
         "spacer": None if inline else _SPACER,
         "values": dense.tobytes() if inline else to_serialize(dense.reshape(-1)),

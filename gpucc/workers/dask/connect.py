@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -10,9 +12,11 @@ from typing import TYPE_CHECKING
 from gpucc.errors import SettingError, WorkersLostError
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Security
 
 CONNECT_SECONDS = 10
+_ENCRYPTED = ("tls://", "wss://")
+_CERTIFICATES = "distributed.comm.tls.ca-file, .client.cert and .client.key in Dask's configuration"
 
 
 @contextmanager
@@ -31,10 +35,17 @@ def open_cluster(cluster: str, workers: int = 4) -> Iterator[Client]:
 
     from distributed import Client
 
+    from gpucc.workers.dask.link import run_apart
+
     if not cluster.rpartition(":")[2].isdecimal():
         raise SettingError(f'cluster {cluster!r} is neither "local" nor an address like tcp://127.0.0.1:8786')
     try:
-        client = Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
+        # A client that fails to connect takes twice its timeout to close, and hides the cause.
+        security = _security_for(cluster)
+        run_apart(_knock(cluster, security))
+        client = Client(cluster, timeout=CONNECT_SECONDS, security=security, set_as_default=False)
+    except SettingError:
+        raise
     except (ValueError, TypeError, OverflowError) as error:
         raise SettingError(f"cannot use {cluster!r} as a Dask scheduler's address: {error}") from error
     except OSError as error:
@@ -43,3 +54,41 @@ def open_cluster(cluster: str, workers: int = 4) -> Iterator[Client]:
         ) from error
     with client:
         yield client
+
+
+def _security_for(address: str) -> Security:
+    """From Dask's configuration. Raises ``SettingError`` if that does not suit the address."""
+    from distributed import Security
+
+    from gpucc.workers.dask.internals import Wire
+
+    security = Security()
+    try:
+        wire = Wire.of_security(security)
+    except OSError as error:
+        raise SettingError(
+            f"the TLS certificates cannot be loaded ({error}); check {_CERTIFICATES}"
+        ) from error
+    if address.startswith(_ENCRYPTED) and not wire.has_certificates:
+        raise SettingError(f"{address} needs TLS certificates, and none are configured; set {_CERTIFICATES}")
+    if security.require_encryption and not address.startswith(_ENCRYPTED):
+        raise SettingError(
+            f"Dask's configuration requires encryption, and {address} has none; begin the address with tls://"
+        )
+    return security
+
+
+async def _knock(address: str, security: Security) -> None:
+    """Raises ``SettingError`` if the scheduler turns us away, and ``OSError`` if there is no answer."""
+    from gpucc.workers.dask import internals
+
+    try:
+        async with asyncio.timeout(CONNECT_SECONDS):
+            comm = await internals.open_comm(internals.Wire.of_security(security), address, CONNECT_SECONDS)
+    except internals.CommClosedError as error:
+        cause = error.__cause__ if isinstance(error.__cause__, ssl.SSLError) else error
+        remedy = "if it uses TLS, begin the address with tls://"
+        if address.startswith(_ENCRYPTED):
+            remedy = f"check that it uses TLS, and {_CERTIFICATES}"
+        raise SettingError(f"the connection to {address} was turned down ({cause}); {remedy}") from error
+    comm.abort()

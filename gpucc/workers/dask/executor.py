@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import math
 import time
 import uuid
 from collections import deque
@@ -14,35 +15,47 @@ from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 from distributed import Client
-from distributed.comm import CommClosedError
 
 from gpucc.devices import CPU, Buffer
 from gpucc.errors import GpuccError, WorkersLostError
-from gpucc.workers.base import Executor, Outcome, Room, Shard, Stripes, Work, held_elsewhere
-from gpucc.workers.dask.arrays import Message, pack, unpack
+from gpucc.tables import size_text
+from gpucc.workers.base import Executor, NoRoom, Outcome, Room, Shard, Status, Stripes, Work, held_elsewhere
+from gpucc.workers.dask.arrays import Message, inline_limit, pack, unpack
+from gpucc.workers.dask.copies import RecentShards, RemoteCopy
+from gpucc.workers.dask.internals import CommClosedError, Wire
 from gpucc.workers.dask.link import Link, call_soon
+from gpucc.workers.dask.memory import Allowance
 
 IDLE_SECONDS = 0.2  # how soon an idle worker is told of dropped shards, and its death is noticed
 BRIEF_FLOPS = 5e7  # a product this short is awaited by the call that starts it, which saves a round trip
+_ALLOWANCE_SECONDS = 1.0  # how often an idle worker with a memory limit is asked what it allows
+_CROWDED_SECONDS = 30.0  # how long a task waits for others on its worker to make room
+_RETRY_SECONDS = 0.02
 
-
-class RemoteCopy:
-    """A shard that a worker holds. Collecting this has it dropped there."""
-
-    __slots__ = ("_dropped", "key")
-
-    def __init__(self, key: int, dropped: deque[int]) -> None:
-        self.key = key
-        self._dropped = dropped
-
-    def __del__(self) -> None:
-        self._dropped.append(self.key)  # takes no lock, so it is safe wherever the collector runs
+PAUSED = Status("paused", "it is short of memory, or retiring")
 
 
 class Request(NamedTuple):
+    """It keeps the copies from being dropped before the task has arrived."""
+
     task: Message
-    nbytes: int
-    held: list[object]  # no buffer may be reused, and no copy dropped, before the task has arrived
+    a: RemoteCopy | list[RemoteCopy]  # a list for ``Stripes``
+    b: RemoteCopy
+    transposed: bool
+
+    def left(self) -> Message:
+        if isinstance(self.a, RemoteCopy):
+            return self.a.describe()
+        return {"keys": [copy.key for copy in self.a], "transposed": self.transposed}
+
+    def unsent(self) -> list[RemoteCopy]:
+        copies = dict.fromkeys([self.a, self.b] if isinstance(self.a, RemoteCopy) else [self.b])
+        return [copy for copy in copies if copy.unsent]
+
+    def product_bytes(self) -> int:
+        parts = [self.a] if isinstance(self.a, RemoteCopy) else self.a
+        rows = parts[0].shape[2] if self.transposed else sum(copy.shape[1] for copy in parts)
+        return self.b.shape[0] * rows * self.b.shape[2] * self.b.itemsize
 
 
 class Receipt(NamedTuple):
@@ -72,10 +85,16 @@ class DaskExecutor(Executor):
 
     def __init__(self, client: Client, address: str, loop: asyncio.AbstractEventLoop) -> None:
         self.name = address
+        self.session = uuid.uuid4().hex
         self.closed = asyncio.Event()
         self._client = client
         self._loop = loop
-        self._session = uuid.uuid4().hex
+        self._wire = Wire.of_client(client)
+        self._inline_up_to = inline_limit(self._wire.serializers)
+        self._unasked = math.inf  # see ``Allowance``
+        self._recent = RecentShards()
+        self._unanswered = 0  # tasks
+        self._heard = -math.inf  # when it last answered, or was given a task while idle
         self._numbers = itertools.count()
         self._dropped: deque[int] = deque()
         self._requests: asyncio.Queue[Request] = asyncio.Queue()
@@ -87,30 +106,32 @@ class DaskExecutor(Executor):
     def start(self, work: Work) -> Callable[[], Outcome]:
         if self._end is not None:
             raise WorkersLostError(self._end)
-        held: list[object] = []
-        a, b = self._describe(work.a, held), self._describe(work.b, held)
-        nbytes = sum(each["array"]["nbytes"] for each in (a, b) if "array" in each)
-        # Copies are filed only now that nothing can keep their arrays from being sent.
-        for shard, described in ((work.a, a), (work.b, b)):
-            if isinstance(shard, Shard) and shard.shared:
-                if self not in shard.copies:
-                    shard.copies[self] = RemoteCopy(next(self._numbers), self._dropped)
-                held.append(shard.copies[self])
-                described["key"] = shard.copies[self].key
+        a: RemoteCopy | list[RemoteCopy]
+        if isinstance(work.a, Stripes):
+            a, transposed = [shard.copies[self] for shard in work.a.shards], work.a.transposed
+        else:
+            a, transposed = self._copy_of(work.a), False
+        b = self._copy_of(work.b)
+        if self.task_room is not None:
+            self._recent.trim(self, 2 * self.task_room, [x for x in (work.a, work.b) if isinstance(x, Shard)])
         number = next(self._numbers)
-        task = {"number": number, "a": a, "b": b, "wait": work.flops <= BRIEF_FLOPS}
+        task = {"number": number, "wait": work.flops <= BRIEF_FLOPS}
         if work.one_thread:
             task["threads"] = 1
-        call_soon(self._loop, self._enqueue, Request(task, nbytes, held))
-        return partial(self._wait, number)
+        call_soon(self._loop, self._enqueue, Request(task, a, b, transposed))
+        return partial(self._wait, number, work.out)
 
     def room(self) -> Future[Room]:
         return self._ask("gpucc_room", {}, lambda reply: Room(reply["free"], reply["memory"]))
 
     def hold(self, buffer: Buffer) -> Future[Shard]:
-        shard = Shard(held_elsewhere, shared=True)
-        copy = shard.copies[self] = RemoteCopy(next(self._numbers), self._dropped)
-        array = pack(buffer.device.download(buffer))
+        if self.status.state == "paused":
+            refusal: Future[Shard] = Future()
+            refusal.set_exception(MemoryError(f"Dask worker {self.name} is paused: {self.status.reason}"))
+            return refusal
+        shard, array = Shard(held_elsewhere, shared=True), self._packed(buffer)
+        copy = shard.copies[self] = RemoteCopy(next(self._numbers), self._dropped, array, buffer)
+        copy.unsent = None
         return self._ask("gpucc_hold", {"key": copy.key, "array": array}, lambda reply: shard)
 
     def close(self, reason: str = "the engine has let go of it") -> None:
@@ -123,33 +144,62 @@ class DaskExecutor(Executor):
         call_soon(self._loop, self._enqueue, aside)
         return aside.future
 
-    def _describe(self, shard: Shard | Stripes, held: list[object]) -> Message:
-        if isinstance(shard, Stripes):
-            held.append(shard)
-            return {"keys": [each.copies[self].key for each in shard.shards], "transposed": shard.transposed}
-        if self in shard.copies:
-            return {"key": None}
-        buffer = shard.buffer()
-        held.append(buffer)
-        return {"key": None, "array": pack(buffer.device.download(buffer))}
+    def _packed(self, buffer: Buffer) -> Message:
+        return pack(buffer.device.download(buffer), self._inline_up_to)
 
-    def _wait(self, number: int) -> Outcome:
+    def _copy_of(self, shard: Shard) -> RemoteCopy:
+        """The first task that is sent with it carries its array."""
+        if (copy := shard.copies.get(self)) is None:
+            key, buffer = next(self._numbers) if shard.shared else None, shard.buffer()
+            copy = RemoteCopy(key, self._dropped, self._packed(buffer), buffer)
+            if shard.shared:
+                shard.copies[self] = copy
+                if self.task_room is not None:
+                    self._recent.add(shard, copy.nbytes)
+        return copy
+
+    def _wait(self, number: int, out: Buffer | None) -> Outcome:
         while (item := self._replies.get()) is not None:
             answered, reply = item
             if answered != number:  # its waiter was never called
                 continue
             if "error" in reply:
                 raise self._error(reply)
-            product = Buffer(unpack(reply["product"]), CPU)
+            array = unpack(reply["product"])
+            if out is not None and (out.array.shape, out.array.dtype) == (array.shape, array.dtype):
+                out.array[...] = array  # now, while the other workers multiply
+                product = out
+            else:
+                product = Buffer(array if array.flags.writeable else array.copy(), CPU)
             return Outcome(product, reply["seconds"], reply["link_bytes"], reply["link_seconds"])
         self._replies.put(None)
         raise WorkersLostError(self._end)
 
     def _error(self, reply: Message) -> Exception:
-        kind = MemoryError if reply["memory"] else GpuccError
+        kind = NoRoom if "refused" in reply else MemoryError if reply["memory"] else GpuccError
         return kind(f"Dask worker {self.name}: {reply['error']}")
 
     # The rest runs on the event loop.
+
+    def set_status(self, status: Status) -> None:
+        if status != self.status:
+            self.status = status
+            if tell := self.on_status:
+                tell()
+
+    def learn(self, said: Message) -> None:
+        """Take in the worker's own ``Service.status``."""
+        if said["allowance"]:
+            self.task_room, self._unasked = Allowance(*said["allowance"])
+        if said["paused"]:  # the scheduler will say when it has resumed
+            self.set_status(PAUSED)
+
+    def idle_seconds(self) -> float:
+        return 0.0 if self._unanswered else time.monotonic() - self._heard
+
+    def silent_seconds(self) -> float:
+        """For how long it has owed an answer."""
+        return time.monotonic() - self._heard if self._unanswered else 0.0
 
     async def serve(self, host_threads: int, connected: Callable[[], None]) -> None:
         """Connect, and carry tasks until the executor is closed. Raises OSError if the connection breaks."""
@@ -161,6 +211,9 @@ class DaskExecutor(Executor):
         if isinstance(request, Aside):
             self._asides.put_nowait(request)
         else:
+            if not self._unanswered:
+                self._heard = time.monotonic()
+            self._unanswered += 1
             self._requests.put_nowait(request)
 
     def _shut(self) -> None:
@@ -172,31 +225,63 @@ class DaskExecutor(Executor):
     async def _carry(self, host_threads: int, connected: Callable[[], None]) -> None:
         async with Link(self._client, self.name) as out, Link(self._client, self.name) as back:
             await out.install()
-            await out.call("gpucc_open", session=self._session, host_threads=host_threads)
+            settings = {"host_threads": host_threads, "inline_up_to": inline_limit(self._wire.deserializers)}
+            self.learn(await out.call("gpucc_open", session=self.session, **settings))
             connected()
             await _first(self._send(out), self._collect(back), self._call_aside())
 
     async def _send(self, link: Link) -> None:
+        asked = time.monotonic()
         while True:
             try:
                 async with asyncio.timeout(IDLE_SECONDS):
                     request = await self._requests.get()
             except TimeoutError:
-                if link.comm.closed():
-                    raise CommClosedError("the worker closed the connection") from None
-                if self._dropped:
-                    await link.call("gpucc_drop", session=self._session, keys=self._take_dropped())
+                stale = self.task_room is not None and time.monotonic() - asked > _ALLOWANCE_SECONDS
+                asked = time.monotonic() if stale else asked
+                await self._tend(link, ask=stale)
             else:
                 await self._deliver(link, request)
                 del request
 
+    async def _tend(self, link: Link, *, ask: bool = False) -> None:
+        """Between tasks."""
+        if link.comm.closed():
+            raise CommClosedError("the worker closed the connection")
+        if self._dropped or ask:
+            self.learn(await link.call("gpucc_status", session=self.session, drop=self._take_dropped()))
+
     async def _deliver(self, link: Link, request: Request) -> None:
+        unsent, number = request.unsent(), request.task["number"]
+        nbytes = sum([copy.nbytes for copy in unsent])
+        if refusal := await self._admission(link, number, nbytes, request.product_bytes()):
+            return self._receipts.put_nowait(Receipt(number, 0, 0.0, refusal))
         began = time.perf_counter()
-        reply = await link.call(
-            "gpucc_start", session=self._session, drop=self._take_dropped(), **request.task
-        )
-        seconds = time.perf_counter() - began
-        self._receipts.put_nowait(Receipt(request.task["number"], request.nbytes, seconds, reply))
+        task = {"a": request.left(), "b": request.b.describe(), **request.task}
+        reply = await link.call("gpucc_start", session=self.session, drop=self._take_dropped(), **task)
+        for copy in unsent:
+            copy.unsent = None
+        self._receipts.put_nowait(Receipt(number, nbytes, time.perf_counter() - began, reply))
+
+    async def _admission(self, link: Link, number: int, operands: int, product: int) -> Message | None:
+        """Wait until the worker is not paused and has room for so many bytes. Returns its refusal, if any."""
+        sizes, began = {"number": number, "operands": operands, "product": product}, time.monotonic()
+        while True:
+            while self.status.state == "paused":
+                await self._tend(link)  # what it drops may let it resume
+                await asyncio.sleep(IDLE_SECONDS)
+            if operands + product <= self._unasked:
+                return None
+            reply = await link.call("gpucc_admit", session=self.session, drop=self._take_dropped(), **sizes)
+            self.learn(reply)
+            if reply["admitted"]:
+                return None
+            if not reply["paused"] and not (reply["crowded"] and time.monotonic() - began < _CROWDED_SECONDS):
+                return {
+                    "error": f"it has no room for a task of {size_text(operands + product)}",
+                    "refused": True,
+                }
+            await asyncio.sleep(_RETRY_SECONDS)
 
     async def _collect(self, link: Link) -> None:
         while True:
@@ -204,10 +289,11 @@ class DaskExecutor(Executor):
 
     async def _retrieve(self, link: Link, sent: Receipt) -> None:
         began = time.perf_counter()
-        reply = sent.reply or await link.call("gpucc_collect", session=self._session, number=sent.number)
+        reply = sent.reply or await link.call("gpucc_collect", session=self.session, number=sent.number)
         if "product" in reply:
             reply["link_bytes"] = sent.nbytes + reply["product"]["nbytes"]
             reply["link_seconds"] = max(sent.seconds + time.perf_counter() - began - reply["waited"], 0.0)
+        self._unanswered, self._heard = self._unanswered - 1, time.monotonic()
         self._replies.put((sent.number, reply))
 
     async def _call_aside(self) -> None:
@@ -218,7 +304,9 @@ class DaskExecutor(Executor):
 
     async def _answer(self, link: Link, aside: Aside) -> None:
         # Drops go along, since they may be what makes the room.
-        reply = await link.call(aside.op, session=self._session, drop=self._take_dropped(), **aside.arguments)
+        reply = await link.call(aside.op, session=self.session, drop=self._take_dropped(), **aside.arguments)
+        if not self._unanswered:
+            self._heard = time.monotonic()
         if "error" in reply:
             aside.future.set_exception(self._error(reply))
         else:

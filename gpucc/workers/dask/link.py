@@ -1,7 +1,7 @@
 """Connections to Dask's workers, and the event loop that serves them.
 
-They use the client's security settings but neither its loop nor its connection pool, so that nothing which
-stalls here holds up the client, and a client that closes leaves no call waiting.
+They use the client's security settings and serializers, but neither its loop nor its connection pool. So
+nothing that stalls here holds up the client, and a client that closes leaves no call waiting.
 """
 
 from __future__ import annotations
@@ -9,16 +9,16 @@ from __future__ import annotations
 import asyncio
 import threading
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any
+from concurrent.futures import Future
+from typing import Any, TypeVar
 
 from distributed import Client
-from distributed.comm import Comm, connect
-from distributed.core import send_recv
-from distributed.protocol.pickle import dumps
 
 from gpucc._version import __version__
 from gpucc.errors import SettingError
-from gpucc.workers.dask.arrays import keep_whole
+from gpucc.workers.dask import internals
+
+T = TypeVar("T")
 
 
 def run_in_thread(loop: asyncio.AbstractEventLoop, main: Coroutine[Any, Any, None]) -> None:
@@ -29,6 +29,20 @@ def run_in_thread(loop: asyncio.AbstractEventLoop, main: Coroutine[Any, Any, Non
             runner.run(main)
 
     threading.Thread(target=run, name="gpucc-dask", daemon=True).start()
+
+
+def run_apart(main: Coroutine[Any, Any, T]) -> T:
+    """The result of ``main``, run on a loop of its own, since this thread may have one running."""
+    result: Future[T] = Future()
+
+    async def report() -> None:
+        try:
+            result.set_result(await main)
+        except Exception as error:
+            result.set_exception(error)
+
+    run_in_thread(asyncio.new_event_loop(), report())
+    return result.result()
 
 
 def call_soon(loop: asyncio.AbstractEventLoop, function: Callable[..., object], *args: object) -> None:
@@ -44,33 +58,27 @@ class Link:
     """A connection for calling the handlers of a worker or scheduler, one call at a time."""
 
     def __init__(self, client: Client, address: str) -> None:
-        self._client = client
+        self.wire = internals.Wire.of_client(client)
         self._address = address
 
     async def __aenter__(self) -> Link:
-        self.comm: Comm = await connect(self._address, **self._client.connection_args)
-        keep_whole(self.comm)
-        # Without compression there is nothing to do for an array that would be worth another thread.
-        self.comm.allow_offload = bool(self.comm.handshake_options.get("compression"))
+        self.comm = await internals.open_comm(self.wire, self._address)
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self.comm.abort()  # close() would wait for a frozen peer to read what is left
 
     async def call(self, op: str, **arguments: object) -> Any:
-        return await send_recv(self.comm, op=op, **arguments)
+        return await internals.call(self.wire, self.comm, op, **arguments)
 
     async def install(self) -> None:
         """Have the worker take on gpucc's handlers. Raises SettingError if it cannot."""
-        try:
-            reply = await self.call("run", function=dumps(_installer(__version__)))
-        except ValueError as error:  # the cluster blocks the handler
-            reply = {"status": "error", "exception_text": str(error)}
-        if reply["status"] != "OK":
-            raise SettingError(f"Dask worker {self._address} cannot run gpucc: {reply['exception_text']}")
-        if reply["result"]:
+        lack, error = await internals.run(self.wire, self.comm, _installer(__version__))
+        if error is not None:
+            raise SettingError(f"Dask worker {self._address} cannot run gpucc: {error}")
+        if lack:
             raise SettingError(
-                f"Dask worker {self._address} {reply['result']}; "
+                f"Dask worker {self._address} {lack}; "
                 f"install gpucc {__version__} on every worker, and restart them"
             )
 

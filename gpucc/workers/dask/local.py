@@ -14,8 +14,9 @@ from typing import Any
 
 import dask
 import psutil
-from distributed import Client, LocalCluster, Status
-from distributed.utils import get_mp_context
+from distributed import Client, LocalCluster
+
+from gpucc.workers.dask import internals
 
 PR_SET_PDEATHSIG = 1
 
@@ -41,7 +42,7 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Client]:
         "preload": [__name__],
     }
     with _keeping_environment(), dask.config.set(CONFIG):
-        get_mp_context().set_forkserver_preload([__name__, "gpucc.workers.dask.service"])
+        internals.preload_in_fork_server([__name__, "gpucc.workers.dask.service"])
         with LocalCluster(**settings | options) as cluster, Client(cluster, set_as_default=False) as client:
             try:
                 yield client
@@ -67,18 +68,15 @@ def _keeping_environment() -> Iterator[None]:
 def processes(client: Client) -> dict[str, psutil.Process]:
     """The running workers of a ``local_cluster`` by address, to ``suspend``, ``resume`` or ``kill``."""
     found = {}
-    for nanny in list(client.cluster.workers.values()):
-        # During a restart a nanny has the new process and the old address.
-        child = getattr(nanny, "process", None)
-        if child is not None and child.status == Status.running and (pid := child.pid):
-            with suppress(psutil.NoSuchProcess):
-                found[child.worker_address] = psutil.Process(pid)
+    for address, pid in internals.worker_pids(client):
+        with suppress(psutil.NoSuchProcess):
+            found[address] = psutil.Process(pid)
     return found
 
 
 def dask_setup(worker: Any) -> None:
     """Dask's preload hook. A frozen worker cannot notice that its parent was killed, so the kernel must."""
-    if sys.platform == "linux" and worker.nanny:
+    if sys.platform == "linux" and internals.has_nanny(worker):
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(signal.SIGKILL))
         # Its parent is the fork server, which outlives the cluster's process while anyone holds this pipe.
         server: Any = forkserver._forkserver

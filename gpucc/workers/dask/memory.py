@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import socket
+from typing import NamedTuple
 
 import psutil
 
@@ -13,6 +14,26 @@ from gpucc.workers.base import Room
 # Shares of a worker's memory limit. By default Dask spills from 0.7, pauses at 0.8 and kills at 0.95.
 _PLANNED, _MOST = 0.7, 0.76
 _OF_FREE = 0.8  # of the host's or the GPU's free memory; products need the rest
+_TASKS = 3  # a worker's room is for two tasks, and as much again in blocks that later tasks will use
+_NEGLIGIBLE = 1 / 256  # of its limit
+
+
+class Allowance(NamedTuple):
+    """What a worker with a memory limit lets an engine send."""
+
+    task: int  # the most bytes that a task should take
+    unasked: int  # a task that takes no more than this needs no admission
+
+
+def spare_bytes(limit: int) -> int:
+    """How much this process may grow before it is too near its ``limit``. It is negative from there on."""
+    return int(_MOST * limit) - psutil.Process().memory_info().rss
+
+
+def allowance(limit: int, reusable: int) -> Allowance:
+    """``reusable`` counts the bytes now in use that the engine would give up for new tasks."""
+    negligible = int(_NEGLIGIBLE * limit)
+    return Allowance(max((spare_bytes(limit) + reusable) // _TASKS, negligible, 1), negligible)
 
 
 def room_on(device: Device, limit: int | None, *, leniently: bool = False) -> Room:

@@ -4,28 +4,29 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import time
 from collections import Counter
-from collections.abc import Callable, Mapping
-from concurrent.futures import Future
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from distributed import Client
-from distributed.comm import get_address_host
 
 from gpucc.errors import SettingError, WorkersLostError
-from gpucc.workers.base import Executor, Membership, WorkerPool, WorkerSpec
+from gpucc.workers.base import Executor, Membership, Status, WorkerPool, WorkerSpec
+from gpucc.workers.dask import internals
+from gpucc.workers.dask.arrays import Message
 from gpucc.workers.dask.executor import DaskExecutor
-from gpucc.workers.dask.link import Link, call_soon, run_in_thread
+from gpucc.workers.dask.link import Link, call_soon, run_apart, run_in_thread
+from gpucc.workers.dask.monitor import POLL_SECONDS, BusyWorkers, Monitor
 
 logger = logging.getLogger("gpucc")
 
-POLL_SECONDS = 0.25
-GRACE_SECONDS = 10.0  # how long jobs wait for a new worker once the last has gone
 ANSWER_SECONDS = 10.0  # how long dask_workers waits for the scheduler, and then for the first worker
 STRAGGLER_SECONDS = 0.5  # and how much longer for the other workers
+BUSY_SECONDS = 2.0  # how long it waits for the first worker, if Dask shows that some are busy
 
 
 @dataclass(frozen=True)
@@ -35,16 +36,26 @@ class DaskWorker(WorkerSpec):
     client: Client = field(repr=False)
     address: str
     host_threads: int = field(repr=False)  # of all the workers on its host
+    said: Message | None = field(default=None, repr=False, compare=False)  # of its status, when it was found
+
+    def executor(self, loop: asyncio.AbstractEventLoop) -> DaskExecutor:
+        executor = DaskExecutor(self.client, self.address, loop)
+        if self.said:
+            executor.learn(self.said)
+        return executor
 
     def _open(self) -> Executor:
         loop = asyncio.new_event_loop()
-        executor = DaskExecutor(self.client, self.address, loop)
+        executor = self.executor(loop)
 
         async def serve() -> None:
+            monitoring = asyncio.create_task(Monitor(self.client, lambda: [executor]).run())
             try:
                 await executor.serve(self.host_threads, lambda: None)
             except Exception as error:
                 executor.close(_reason(error))
+                executor.set_status(Status())  # so that its next task finds it lost
+            monitoring.cancel()
 
         run_in_thread(loop, serve())
         return executor
@@ -53,16 +64,7 @@ class DaskWorker(WorkerSpec):
 class DaskPool(WorkerPool):
     def __init__(self, client: Client) -> None:
         self._client = client
-        found: Future[list[DaskWorker]] = Future()
-
-        async def survey() -> None:
-            try:
-                found.set_result(await _survey(client))
-            except Exception as error:
-                found.set_exception(error)
-
-        run_in_thread(asyncio.new_event_loop(), survey())
-        self._workers = found.result()
+        self._workers = run_apart(_survey(client))
 
     def __len__(self) -> int:
         return len(self._workers)
@@ -77,9 +79,11 @@ class DaskPool(WorkerPool):
         loop = asyncio.new_event_loop()
         follower = Follower(self._client, members, loop)
         # These join before they have answered, so that a frozen one delays nothing.
-        first = {worker: DaskExecutor(self._client, worker.address, loop) for worker in self._workers}
+        first = {worker: worker.executor(loop) for worker in self._workers}
         for executor in first.values():
             follower.join(executor)
+        if not first:
+            follower.await_first()
         run_in_thread(loop, follower.run(first))
         return partial(call_soon, loop, follower.stopped.set)
 
@@ -94,23 +98,33 @@ class Follower:
         self._loop = loop
         self._keepers: dict[str, asyncio.Task[None]] = {}  # one for each listed worker, even if not in use
         self._live: set[DaskExecutor] = set()
-        self._last: tuple[DaskExecutor, str] | None = None  # gone, but its leaving is held back
+        # An engine without workers fails its jobs at once. So the last to go stays until another has come.
+        self._last: DaskExecutor | None = None
+        self._monitor = Monitor(
+            client, lambda: [self._last] if self._last else list(self._live), self._update
+        )
 
     async def run(self, first: Mapping[DaskWorker, DaskExecutor]) -> None:
         for worker, executor in first.items():
             self._keepers[worker.address] = asyncio.create_task(self._keep(worker, executor))
         del first
-        polling = asyncio.create_task(self._poll())
+        monitoring = asyncio.create_task(self._monitor.run())
         while not self.stopped.is_set():
+            self._members.ask_backlog(partial(setattr, self._monitor, "backlog"))
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.stopped.wait(), POLL_SECONDS)
-            if self._client.status != "running":
-                closed = self._client.status != "connecting"
+            if (status := internals.client_status(self._client)) != "running":
+                closed = status != "connecting"
                 self._drop_all("the Dask client has closed" if closed else "the Dask scheduler is gone")
                 if closed:
                     break
-        polling.cancel()
+        monitoring.cancel()
         self._drop_all("the engine has closed")
+
+    def await_first(self) -> None:
+        self._last = DaskExecutor(self._client, "none yet", self._loop)
+        self._last.set_status(Status("lost", "the adaptive cluster has no workers"))
+        self._members.join(self._last)
 
     def join(self, executor: DaskExecutor) -> None:
         self._live.add(executor)
@@ -122,20 +136,16 @@ class Follower:
             return
         self._live.remove(executor)
         if replaceable and not self._live:
-            # An engine without workers fails its jobs at once. To ride out a restart, the last seems stalled.
-            self._last = executor, reason
-            self._loop.call_later(GRACE_SECONDS, self._give_up, executor)
+            self._last = executor
+            if not self.stopped.is_set():
+                executor.set_status(Status("lost", reason))
         else:
             self._dismiss(executor, reason)
-
-    def _give_up(self, executor: DaskExecutor) -> None:
-        if self._last is not None and self._last[0] is executor:
-            self._release_last(f"{self._last[1]}, and no worker joined within {GRACE_SECONDS:g} s")
 
     def _release_last(self, reason: str | None = None) -> None:
         if self._last is not None:
             last, self._last = self._last, None
-            self._dismiss(last[0], reason or last[1])
+            self._dismiss(last, reason or last.status.reason)
 
     def _dismiss(self, executor: DaskExecutor, reason: str) -> None:
         if not self.stopped.is_set() and not executor.closed.is_set():
@@ -149,21 +159,13 @@ class Follower:
         while self._keepers:
             self._keepers.popitem()[1].cancel()
 
-    async def _poll(self) -> None:
-        while True:
-            if self._client.status == "running":
-                with suppress(OSError):  # the client's status tells whether the scheduler is really gone
-                    async with Link(self._client, self._client.scheduler.address) as scheduler:
-                        while self._client.status == "running":
-                            self._update(_listed(self._client, await scheduler.call("ncores")))
-                            await asyncio.sleep(POLL_SECONDS)
-            await asyncio.sleep(POLL_SECONDS)
-
-    def _update(self, workers: list[DaskWorker]) -> None:
-        for address in self._keepers.keys() - {worker.address for worker in workers}:
+    def _update(self, threads: Mapping[str, int], running: Collection[str]) -> None:
+        if internals.client_status(self._client) != "running":
+            return
+        for address in self._keepers.keys() - threads.keys():
             self._keepers.pop(address).cancel()
-        for worker in workers:
-            if worker.address not in self._keepers:
+        for worker in _listed(self._client, threads) if threads.keys() - self._keepers.keys() else ():
+            if worker.address in running and worker.address not in self._keepers:
                 self._keepers[worker.address] = asyncio.create_task(self._keep(worker))
 
     async def _keep(self, worker: DaskWorker, executor: DaskExecutor | None = None) -> None:
@@ -198,7 +200,7 @@ def _reason(error: Exception) -> str:
 
 
 def _listed(client: Client, threads: Mapping[str, int]) -> list[DaskWorker]:
-    hosts = {address: get_address_host(address) for address in threads}
+    hosts = {address: internals.get_address_host(address) for address in threads}
     totals: Counter[str] = Counter()
     for address, count in threads.items():
         totals[hosts[address]] += count
@@ -207,41 +209,56 @@ def _listed(client: Client, threads: Mapping[str, int]) -> list[DaskWorker]:
 
 async def _survey(client: Client) -> list[DaskWorker]:
     """The workers present. Raises if one that answers in good time cannot run gpucc."""
-    address = client.scheduler.address
+    address = internals.scheduler_address(client)
     try:
         async with asyncio.timeout(ANSWER_SECONDS), Link(client, address) as scheduler:
-            workers = _listed(client, await scheduler.call("ncores"))
+            workers = _listed(client, await internals.worker_threads(scheduler.wire, scheduler.comm))
     except OSError as error:
         raise WorkersLostError(f"the Dask scheduler at {address} does not answer") from error
     if not workers:
+        if internals.is_adaptive(client):
+            return []
         raise SettingError(
-            f"the Dask cluster at {address} has no workers; call client.wait_for_workers(1) first"
+            f"the Dask cluster at {address} has no workers; call client.wait_for_workers(1) first, or "
+            "client.submit(int).result() if it starts them on demand"
         )
 
     reached = asyncio.Event()
 
-    async def vet(worker: DaskWorker) -> SettingError | None:
+    async def vet(worker: DaskWorker) -> DaskWorker | SettingError:
         try:
             async with Link(client, worker.address) as link:
                 reached.set()
                 await link.install()
+                return replace(worker, said=await link.call("gpucc_status"))
         except SettingError as error:
             return error
         except OSError:
-            pass  # it is leaving, which is for the engine to cope with
-        return None
+            return worker  # it is leaving, which is for the engine to cope with
 
     checks = [asyncio.create_task(vet(worker)) for worker in workers]
-    try:
-        await asyncio.wait_for(reached.wait(), ANSWER_SECONDS)
-    except TimeoutError:
+    signs = [asyncio.create_task(reached.wait()), asyncio.create_task(_until_some_are_busy(client, address))]
+    if not (await asyncio.wait(signs, timeout=ANSWER_SECONDS, return_when=asyncio.FIRST_COMPLETED))[0]:
         raise WorkersLostError(
             f"no Dask worker answered within {ANSWER_SECONDS:g} s; tasks go straight to the workers, "
             f"so run the engine on a host that can reach {workers[0].address}"
-        ) from None
-    await asyncio.wait(checks, timeout=ANSWER_SECONDS, return_when=asyncio.FIRST_COMPLETED)
-    await asyncio.wait(checks, timeout=STRAGGLER_SECONDS)
-    for check in checks:
-        if check.done() and (refusal := check.result()) is not None:
-            raise refusal
-    return workers
+        )
+    if reached.is_set():
+        await asyncio.wait(checks, timeout=ANSWER_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait(checks, timeout=STRAGGLER_SECONDS)
+    vetted = []
+    for worker, check in zip(workers, checks, strict=True):
+        if isinstance(found := check.result() if check.done() else worker, SettingError):
+            raise found
+        vetted.append(found)
+    return vetted
+
+
+async def _until_some_are_busy(client: Client, address: str) -> None:
+    finder, began = BusyWorkers(), time.monotonic()
+    while True:
+        await asyncio.sleep(2 * POLL_SECONDS)
+        with suppress(OSError):
+            async with Link(client, address) as scheduler:
+                if await finder.find(scheduler) and time.monotonic() - began > BUSY_SECONDS:
+                    return

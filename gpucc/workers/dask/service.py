@@ -12,16 +12,15 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.system import CPU_COUNT
-from distributed import Worker
-from distributed.comm import Comm, CommClosedError
-from distributed.threadpoolexecutor import ThreadPoolExecutor
+from distributed import Worker, get_worker, secede
 from numpy.typing import NDArray
 
 from gpucc.devices import CPU, Buffer, Lane, get_device
 from gpucc.devices.blas import use_threads
-from gpucc.workers.dask.arrays import Message, keep_whole, pack, unpack
-from gpucc.workers.dask.memory import room_on
+from gpucc.workers.base import Room
+from gpucc.workers.dask.arrays import Message, pack, unpack
+from gpucc.workers.dask.internals import CPU_COUNT, Comm, CommClosedError, Host, keep_whole, thread_pool
+from gpucc.workers.dask.memory import allowance, room_on, spare_bytes
 from gpucc.workers.stripes import multiply_stripes
 
 SWEEP_SECONDS = 0.25
@@ -33,6 +32,7 @@ class Operand:
     """A shard on this worker. Its first product moves it to the device."""
 
     buffer: Buffer
+    resident: bool = False
 
 
 class Stacked(NamedTuple):
@@ -49,9 +49,17 @@ class Session:
     comm: Comm
     lane: Lane
     threads: int
+    inline_up_to: float  # see ``pack``
+    heard: float = field(default_factory=time.perf_counter)  # when it last had a task or a shard
     used: float = math.inf  # when it last collected a product; infinite once its cache is given back
     shards: dict[int, Operand] = field(default_factory=dict)
     tasks: dict[int, asyncio.Future[Message]] = field(default_factory=dict)
+    promised: dict[int, int] = field(default_factory=dict)  # bytes that admitted tasks have yet to take
+
+    def cached_bytes(self) -> int:
+        """Of the blocks in host memory that the engine could send again."""
+        buffers = [shard.buffer for shard in self.shards.values() if not shard.resident]
+        return sum(buffer.array.nbytes for buffer in buffers if buffer.device is CPU)
 
     def left(self, described: Message) -> Operand | Stacked:
         if "keys" in described:
@@ -71,26 +79,34 @@ class Session:
 class Service:
     """Serves every engine that uses one worker, so that their products queue for the same device."""
 
-    def __init__(self, worker: Worker) -> None:
+    def __init__(self, host: Host) -> None:
         self.sessions: dict[str, Session] = {}
-        self._nthreads = worker.state.nthreads
-        self._memory_limit = worker.memory_manager.memory_limit
+        self._host = host
+        self._memory_limit = host.memory_limit
         self._device = get_device("auto")
         self._launching = threading.Lock()
-        self._pool = ThreadPoolExecutor(self._device.depth, thread_name_prefix="gpucc-product")
+        self._pool = thread_pool(self._device.depth, "gpucc-product")
 
-    def attach(self, worker: Worker) -> None:
-        worker.extensions["gpucc"] = self
-        worker.executors["gpucc"] = self._pool  # the worker shuts it down
-        for handler in (self.open, self.start, self.collect, self.drop, self.room, self.hold):
-            worker.handlers[f"gpucc_{handler.__name__}"] = handler
+    def attach(self) -> None:
+        handlers = self.open, self.status, self.admit, self.start, self.collect, self.room, self.hold
+        self._host.attach(self, self._pool, {f"gpucc_{handler.__name__}": handler for handler in handlers})
 
-    async def open(self, comm: Comm, session: str, host_threads: int) -> None:
+    async def open(self, comm: Comm, session: str, host_threads: int, inline_up_to: float) -> Message:
         """Begin a session. ``host_threads`` counts the threads of all the workers on this host."""
-        share = (os.cpu_count() or 1) * self._nthreads // max(host_threads, 1)
-        threads = max(1, min(self._nthreads, share, CPU_COUNT))
-        self.sessions[session] = Session(comm, self._device.lane(), threads)
+        share = (os.cpu_count() or 1) * self._host.threads // max(host_threads, 1)
+        threads = max(1, min(self._host.threads, share, CPU_COUNT))
+        self.sessions[session] = Session(comm, self._device.lane(), threads, inline_up_to)
         self._sweep(session)
+        return self.status(session)
+
+    def status(self, session: str | None = None, drop: Sequence[int] = ()) -> Message:
+        """Whether Dask has paused this worker, and its ``Allowance`` if it has a memory limit."""
+        reusable = CPU.pool.idle_bytes()
+        if session is not None:
+            self.drop(session, drop)
+            reusable += self._session(session).cached_bytes()
+        limit = self._memory_limit
+        return {"paused": self._host.paused, "allowance": limit and tuple(allowance(limit, reusable))}
 
     def drop(self, session: str, keys: Sequence[int]) -> None:
         """Forget some shards."""
@@ -98,20 +114,38 @@ class Service:
         for key in keys:
             shards.pop(key, None)
 
+    def admit(self, session: str, drop: Sequence[int], number: int, operands: int, product: int) -> Message:
+        """Set so many bytes aside for a task, before it is sent. If they are lacking, other tasks may end."""
+        assert self._memory_limit
+        status, sessions = self.status(session, drop), self.sessions.values()
+        needed = operands + product + sum(sum(each.promised.values()) for each in sessions)
+        if needed > spare_bytes(self._memory_limit):
+            CPU.pool.clear()
+        admitted = not status["paused"] and needed <= spare_bytes(self._memory_limit)
+        if admitted:
+            self._session(session).promised[number] = operands + product
+        return {**status, "admitted": admitted, "crowded": any(s.tasks or s.promised for s in sessions)}
+
     def room(self, session: str, drop: Sequence[int]) -> Message:
         """How many more bytes of shards fit."""
         self.drop(session, drop)
-        return room_on(self._device, self._memory_limit)._asdict()
+        room = room_on(self._device, self._memory_limit)
+        if self._host.paused:  # which says nothing of the others that share its memory
+            room = Room(0, f"{room.memory} paused {os.getpid()}")
+        return room._asdict()
 
     async def hold(self, session: str, drop: Sequence[int], key: int, array: Message) -> Message:
         """Keep a resident shard, unless other work has taken the room for it since the engine asked."""
         self.drop(session, drop)
         state = self._session(session)
+        state.heard = time.perf_counter()
+        if self._host.paused:
+            return _failure(MemoryError("Dask has paused it"))
         try:
             buffer = await asyncio.to_thread(self._stored, state.lane, unpack(array))
         except Exception as error:
             return _failure(error)
-        self._session(session).shards[key] = Operand(buffer)
+        self._session(session).shards[key] = Operand(buffer, resident=True)
         return {}
 
     async def start(
@@ -132,6 +166,9 @@ class Service:
         state.tasks[number] = asyncio.get_running_loop().run_in_executor(
             self._pool, self._run, state, *operands, threads or state.threads
         )
+        if number in state.promised:
+            state.promised[number] -= sum(each["array"]["nbytes"] for each in (a, b) if "array" in each)
+            state.tasks[number].add_done_callback(lambda _: state.promised.pop(number))
         return await self.collect(comm, session, number) if wait else None
 
     async def collect(self, comm: Comm, session: str, number: int) -> Message:
@@ -140,7 +177,8 @@ class Service:
         keep_whole(comm)
         tasks = self._session(session).tasks
         await asyncio.wait([tasks[number]])
-        self._session(session).used = time.perf_counter()  # raises if it has ended meanwhile
+        state = self._session(session)  # raises if it has ended meanwhile
+        state.used = state.heard = time.perf_counter()
         return {**tasks.pop(number).result(), "waited": time.perf_counter() - asked}
 
     def _session(self, session: str) -> Session:
@@ -153,7 +191,7 @@ class Service:
         state = self.sessions[session]
         if not state.comm.closed():
             asyncio.get_running_loop().call_later(SWEEP_SECONDS, self._sweep, session)
-            if not state.tasks and time.perf_counter() - state.used > CACHE_SECONDS:
+            if self._host.paused or (not state.tasks and time.perf_counter() - state.used > CACHE_SECONDS):
                 state.used = math.inf
                 state.lane.close()
             return
@@ -175,7 +213,7 @@ class Service:
             # A nanny starts its worker with one BLAS thread, as it expects a task on each of its threads.
             with use_threads(threads), np.errstate(all="ignore"):
                 product, seconds = self.multiply(state.lane, a, b)
-            return {"product": pack(product), "seconds": seconds}
+            return {"product": pack(product, state.inline_up_to), "seconds": seconds}
         except Exception as error:
             return _failure(error)
         finally:
@@ -204,7 +242,18 @@ def _failure(error: Exception) -> Message:
 
 async def install(worker: Worker) -> None:
     """Give ``worker`` the handlers, unless it has them."""
-    if "gpucc" not in worker.extensions:
-        service = await asyncio.to_thread(Service, worker)  # a GPU checks itself first, which takes a while
-        if "gpucc" not in worker.extensions:
-            service.attach(worker)
+    host = Host(worker)
+    if host.service is None:
+        service = await asyncio.to_thread(Service, host)  # a GPU checks itself first, which takes a while
+        if host.service is None:
+            service.attach()
+
+
+def stay_while_used(session: str, linger: float) -> None:
+    """A Dask task that gives up its thread, and lasts until the session has been idle for so many seconds."""
+    service = Host(get_worker()).service
+    secede()
+    while service and (state := service.sessions.get(session)) and not state.comm.closed():
+        if not state.tasks and time.perf_counter() - state.heard > linger:
+            return
+        time.sleep(SWEEP_SECONDS)

@@ -1,0 +1,31 @@
+"""Pieces whose tasks fit in the workers' memory, which may be far smaller than the master's."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpucc.codes import Scheme
+from gpucc.errors import CapacityError
+from gpucc.planning.memory import fitting_piece
+from gpucc.planning.request import Request
+from gpucc.planning.shapes import Shape, task_cost
+from gpucc.tables import size_text
+
+
+def piece_for_workers(
+    request: Request, piece: Shape, scheme: Scheme, work: np.dtype[Any], room: float
+) -> Shape:
+    """``piece``, halved until a task's operands and product take ``room`` bytes at most."""
+    if room == math.inf or request.resident:
+        return piece
+    try:
+        return fitting_piece(request, piece, lambda part: task_cost(scheme, part, work).nbytes, int(room))
+    except CapacityError:
+        _, m, k, n = request.shape
+        raise CapacityError(
+            f"a {m} × {k} by {k} × {n} product cannot be cut into tasks of {size_text(int(room))}, which is "
+            "all that the workers have room for; free their memory, or start them with a higher limit"
+        ) from None
