@@ -141,6 +141,7 @@ class Runtime:
                 plan.dtype, home if (encodes and not plan.resident) or home is not CPU else None
             )
         with (
+            self.pool.expect(context.order, plan.pieces),
             self._budget.claim(home, plan.memory, plan.capacity, context),
             use_threads(1) if reproducible else self.pool.blas_share(),
         ):
