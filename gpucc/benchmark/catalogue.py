@@ -13,6 +13,7 @@ from gpucc.benchmark import (
     mixed,
     pauses,
     promises,
+    resident,
     shapes,
     soak,
     strassen,
@@ -34,6 +35,7 @@ ANYWHERE: dict[str, Scenario] = {
     "mixed-single": mixed.mixed_single,
     "death-stream": mixed.death_stream,
     "death-single": mixed.death_single,
+    "resident-speeds": resident.speeds.speeds,
     "pauses": pauses.pauses,
     "pauses-local": pauses.pauses_local,
     "shapes": shapes.shapes,
@@ -44,10 +46,17 @@ ANYWHERE: dict[str, Scenario] = {
     "scaling": healthy.scaling,
     "memory": memory.memory,
 }
-SCENARIOS: dict[str, Scenario] = {**gpu.SCENARIOS, **ANYWHERE, **cluster.SCENARIOS, **soak.SCENARIOS}
+SCENARIOS: dict[str, Scenario] = {
+    **gpu.SCENARIOS,
+    **ANYWHERE,
+    **cluster.SCENARIOS,
+    **resident.SCENARIOS,
+    **soak.SCENARIOS,
+}
 NOT_IN_QUICK = (
     "mixed-single",
     "pauses-local",
+    "resident-speeds",
     "shapes",
     "certifying",
     "structured",

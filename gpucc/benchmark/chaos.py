@@ -17,6 +17,7 @@ from psutil import Process
 
 from gpucc import Engine, GpuccError
 from gpucc.workers.dask.local import processes
+from gpucc.workers.dask.service import Stacked
 
 LIES = ("NaN", "wrong shape", "wrong entry")
 FAULTS = ("kill", "freeze", "cut", "leave", "join", *LIES)
@@ -146,7 +147,9 @@ def start_lying(lie: str, seed: int, dask_worker: Worker) -> None:
         if lie == "wrong shape":
             return np.concatenate([product, product[:, :1]], axis=1), seconds
         item, row, column = (rng.integers(size) for size in product.shape)
-        left, right = (lane.device.download(x.buffer)[item] for x in (a, b))
+        right, stacked = lane.device.download(b.buffer)[item], isinstance(a, Stacked)
+        left = np.concatenate([lane.device.download(x.buffer)[item] for x in (a.shards if stacked else [a])])
+        left = left.T if stacked and a.transposed else left
         error = LIE_SIZES[product.dtype.char.lower()] * np.linalg.norm(left[row])
         product[item, row, column] += np.nan if lie == "NaN" else error * np.linalg.norm(right[:, column])
         return product, seconds

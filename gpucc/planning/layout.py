@@ -216,7 +216,9 @@ def _packed(
     holders, members = [line[at::count] for at in range(count)], [list[int]() for _ in range(count)]
     for worker in sorted(sites, key=lambda worker: -owned[worker] - line.count(worker)):
         gaps = sorted((group for at, group in enumerate(members) if worker not in holders[at]), key=len)
-        for group, stripe in zip(gaps, (s for s, owner in enumerate(owners) if owner == worker), strict=False):
+        for group, stripe in zip(
+            gaps, (s for s, owner in enumerate(owners) if owner == worker), strict=False
+        ):
             group.append(stripe)
     return tuple(
         Group(stripes, tuple(zip(_spares(stripes, losses), its_holders, strict=True)))

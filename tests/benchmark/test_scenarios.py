@@ -19,6 +19,7 @@ TARGETS = {
     "mixed-single": ["≤ 1.1"],
     "death-stream": ["≥ 0.9", "≤ 1.1"],
     "death-single": ["≤ 2", "≤ 1.1"],
+    "resident-speeds": ["≥ 0.85"] * 2,
     "pauses": ["≤ 0.8", "≤ 1.1", "≤ 1.1"],
     "pauses-local": ["≤ 1.1", "≤ 1.1"],
     "shapes": ["≤ 1.1"] * 10,
@@ -45,7 +46,7 @@ def brief(monkeypatch):
 
 @pytest.mark.parametrize("name", catalogue.ANYWHERE)
 def test_a_full_run_yields_checked_figures_and_every_target(name, monkeypatch):
-    monkeypatch.setattr(memory, "_in_fresh_process", lambda probe, size: getattr(memory, f"_{probe}")(4))
+    monkeypatch.setattr(memory, "in_fresh_process", lambda probe, size: probe(4))
     rows = list(catalogue.SCENARIOS[name](Settings()))
     assert [f"{row.target.relation} {row.target.bound:g}" for row in rows if row.target] == TARGETS[name]
     for row in rows:
@@ -64,8 +65,8 @@ def test_arithmetic_is_counted_from_the_thresholds():
 
 
 def test_a_memory_probe_that_dies_is_reported_with_its_cause():
-    with pytest.raises(GpuccError, match="measures memory failed: ImportError"):
-        memory._in_fresh_process("missing", 1)
+    with pytest.raises(GpuccError, match="measuring process failed: ValueError: math domain error"):
+        memory.in_fresh_process(math.sqrt, -1)
 
 
 def test_scenarios_are_chosen_by_name_or_family_once_each():

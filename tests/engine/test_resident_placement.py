@@ -128,7 +128,7 @@ def test_a_matrix_that_changes_under_copy_false_is_refused(a):
 
 def test_bad_options_and_pickling_name_their_remedy(a):
     with pool(2) as (engine, _):
-        with pytest.raises(ValueError, match="survive.*-1"):
+        with pytest.raises(ValueError, match=r"survive.*-1"):
             engine.resident(a, survive=-1)
         with pytest.raises(ValueError, match="copy=None"):
             engine.resident(a, copy=None)
