@@ -17,9 +17,10 @@ import psutil
 from numpy.typing import NDArray
 
 import gpucc
-from gpucc.benchmark.memory import MIB, in_fresh_process, watched
+from gpucc.benchmark.child import MIB, in_fresh_process, watching_memory
 from gpucc.benchmark.rows import Row, Settings, at_most
 from gpucc.benchmark.timing import PROBES, TOLERANCES, Timing, interleave, wall_clock
+from gpucc.engine import Report
 from gpucc.errors import AccuracyError, GpuccError
 from gpucc.files.stored import require
 from gpucc.workers.dask.connect import open_cluster
@@ -80,9 +81,9 @@ def beside_dask(settings: Settings) -> Iterator[Row]:
 
     def run(library: str) -> float:
         settings.progress(library)
-        seconds, rise = in_fresh_process(__name__, f"_by_{library}", str(folder.path))
+        seconds, rise = in_fresh_process({"gpucc": _by_gpucc, "dask": _by_dask}[library], str(folder.path))
         rises.setdefault(library, []).append(rise)
-        return seconds
+        return float(seconds)
 
     with folder_of(n) as folder:
         ours, theirs = interleave(
@@ -105,7 +106,7 @@ def large(settings: Settings) -> Iterator[Row]:
     settings.progress("writing the operands")
     with folder_of(n) as folder:
         settings.progress("multiplying")
-        seconds, rise = in_fresh_process(__name__, "_by_gpucc", str(folder.path))
+        seconds, rise = in_fresh_process(_by_gpucc, str(folder.path))
         error = folder.check()
     case, target = f"growth of the process, N = {n:,}", settings.target(at_most(384, "ours"))
     note = f"{24 * n**2 / 1e9:.1f} GB in all, {seconds:.0f} s"
@@ -120,7 +121,7 @@ def _arrays(folder: str) -> list[Any]:
 
 def _by_gpucc(folder: str) -> list[float]:
     with gpucc.Engine(memory_limit=LIMIT) as engine:
-        return list(watched(partial(engine.matmul, *_arrays(folder)), every=0.02)[1:])
+        return _watched(partial(engine.matmul, *_arrays(folder)))
 
 
 def _by_dask(folder: str) -> list[float]:
@@ -128,7 +129,14 @@ def _by_dask(folder: str) -> list[float]:
     import dask.array as da
 
     a, b, c = _arrays(folder)
-    return list(watched(lambda: da.store(da.from_zarr(a) @ da.from_zarr(b), c, lock=False), every=0.02)[1:])
+    return _watched(lambda: da.store(da.from_zarr(a) @ da.from_zarr(b), c, lock=False))
+
+
+def _watched(call: Callable[[], object]) -> list[float]:
+    """Its seconds, and the rise of the resident set in MiB."""
+    with watching_memory(0.02) as readings:
+        seconds = wall_clock(call)[1]
+    return [seconds, max(readings) - readings[0]]
 
 
 def on_a_cluster(settings: Settings) -> Iterator[Row]:
@@ -142,7 +150,7 @@ def on_a_cluster(settings: Settings) -> Iterator[Row]:
 
         with gpucc.Engine(gpucc.dask_workers(client), memory_limit=LIMIT // 2) as engine:
 
-            def run(timing: Timing, kill_after: float | None = None) -> gpucc.Report:
+            def run(timing: Timing, kill_after: float | None = None) -> Report:
                 _until(lambda: sum(worker.state == "live" for worker in engine.stats().workers) == 4)
                 engine.plan(folder.a, folder.b, folder.c)  # a worker that is new imports Zarr
                 killer = threading.Timer(kill_after or 0, next(iter(processes(client).values())).kill)
@@ -194,7 +202,7 @@ def _until(condition: Callable[[], bool]) -> None:
 
 def _bytes_moved() -> int:
     """At least what has passed through this process: all its files' traffic, and everybody's on loopback."""
-    own = getattr(psutil.Process(), "io_counters", tuple)()
+    own: Any = getattr(psutil.Process(), "io_counters", tuple)()
     if not hasattr(own, "read_chars"):
         raise GpuccError("counting a process's bytes needs Linux")
     return int(own.read_chars + own.write_chars + psutil.net_io_counters(pernic=True)["lo"].bytes_sent)

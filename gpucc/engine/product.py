@@ -11,7 +11,7 @@ from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 from gpucc.codes import Point, Scheme
-from gpucc.devices import Buffer, Device
+from gpucc.devices import CPU, Buffer, Device
 from gpucc.engine.assignment import Assigner, Outstanding
 from gpucc.engine.encoder import Encoder
 from gpucc.engine.layout import layout_of
@@ -51,7 +51,6 @@ class Product:
         left: Encoder,
         right: Encoder,
         points: Sequence[Point],
-        homes: Mapping[int, Sequence[Point]] | None = None,
     ) -> None:
         self.number = next(job_numbers)
         self.scheme, self.left, self.right = scheme, left, right
@@ -60,7 +59,7 @@ class Product:
         self.cost = task_cost(scheme, self.shape, self.dtype)
         self.flops_per_term = whole_cost(Shape(1, 1, 1, 1), self.dtype).flops
         self.layout = layout_of(scheme, self.shape)
-        self.assigner = Assigner(scheme, points, homes)
+        self.assigner = Assigner(scheme, points)
         # Progress, errors, workers that were plainly wrong and, if it ``announces``, news of each result.
         self.mailbox: SimpleQueue[Any] = SimpleQueue()
         self.announces = False
@@ -96,7 +95,8 @@ class Product:
         self._issued.append(task)
         # Each tile of C is given out once, so two tasks never write the same one.
         window = self.layout.windows.get(point)
-        if self._out is not None and window and local and not run.reinforcing and point not in self._written:
+        writes = (device or CPU) is self.device and not run.reinforcing and point not in self._written
+        if self._out is not None and window and writes:
             self._writers.add(point)
             self._written.add(point)
             task.out = self._out.view(*window)

@@ -28,6 +28,7 @@ READ_AHEAD = 2  # tiles
 # Only the ratios of these matter, and only to keep tiles from being uselessly small.
 _STORE_RATE, _MEMORY_RATE, _LINK_RATE, _FLOPS = 3e8, 1e10, 1e9, 3e10
 _STEP_SECONDS, _CODED_STEP_SECONDS, _SEEK_SECONDS = 3e-4, 3e-3, 1e-6
+_STREAMS = 200  # readers that a store serves at its full rate each
 _AT_RISK = 0.02  # of a block's time, which an interruption would lose
 _LONGEST_RUN = 4 << 20
 _SINGLE_SUMS = 64  # more terms than these are added up in double precision
@@ -225,7 +226,7 @@ def _best_block(
         seconds += products * _CODED_STEP_SECONDS + moved / _LINK_RATE
     # Nothing overlaps the first reads or the last write, and on a cluster the others wait for the last block.
     last = 2 * area * k / _FLOPS + depth * (rows + columns) * k * dtype.itemsize / _STORE_RATE
-    seconds = seconds / max(1, workers) + last * (1.0 if workers > 1 else _AT_RISK)
+    seconds = seconds / min(max(1, workers), _STREAMS) + last * (1.0 if workers > 1 else _AT_RISK)
     seconds += (of_a + of_b + of_c * c.dtype.itemsize) / _STORE_RATE
 
     seconds, memory, read, rows, columns = np.broadcast_arrays(seconds, memory, read, rows, columns)

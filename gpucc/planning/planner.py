@@ -17,6 +17,7 @@ from gpucc.planning.request import HOST, Hardware, Readings, Request, Settings
 from gpucc.planning.routes import Route, Router, promised_type, working_type
 from gpucc.planning.selection import Choice, Offer, Selector, Views
 from gpucc.planning.shapes import Shape, piece_count, task_cost, task_count, whole_cost
+from gpucc.planning.task_room import piece_for_workers
 from gpucc.scheduling import WorkerView
 from gpucc.tables import size_text
 
@@ -48,19 +49,18 @@ class Planner:
             return plan
         if route.why_direct:
             return _direct(request, route, readings)
+        if request.resident:
+            return _resident(request, route, readings, settings.accuracy)
         home, workers = readings.home(request), readings.workers()
-        fit = partial(self._coded, request, route, home, readings.capacity(request, home), workers)
+        capacity = readings.capacity(request, home)
+        fit = partial(self._coded, request, route, home, capacity, readings.task_room(), workers)
         if settings.accuracy == "reproducible" and not route.limbs:
             plan = _reproducible(request, route, partial(fit, redundancy=settings.redundancy or 1.0))
             return _with_split(plan, readings) if explain else plan
 
         code, redundancy = request.code or settings.code, settings.redundancy
-        if request.resident:
-            # One stripe for each worker but one, which holds a parity.
-            code = code or Systematic((max(1, min(workers - 1, request.shape.m, 64)), 1))
-        if request.resident or request.code:
-            assert code is not None
-            return fit(code, (redundancy or 1.0) if request.resident else 1.0)
+        if request.code:
+            return fit(request.code, 1.0)
         selects = settings.policy != "adaptive" and (request.open_loop or settings.arrival_rate)
         if code and redundancy and not (selects or explain):
             return fit(code, redundancy)
@@ -137,7 +137,9 @@ class Planner:
         )
         paused = pauses_met(pool, whole_cost(request.shape, route.dtype).flops / (rate * workers)).most
         found, refusal = [], None
-        for code in self._codes(request, route, workers, master, rate, paused > 0):
+        elastic, flops = self._hardware.elastic, whole_cost(request.shape, route.dtype).flops
+        sharers = candidates.with_newcomers(workers, flops, rate) if elastic else workers
+        for code in self._codes(request, route, sharers, master, rate, paused > 0):
             for redundancy in self._redundancies(code, workers, pool, paused):
                 try:
                     plan = fit(code, redundancy)
@@ -153,7 +155,7 @@ class Planner:
                 found.append(replace(one, copies=copies, repeats=repeats))
         if refusal and not found:
             raise refusal
-        return Offer(found, master.bandwidth, rate)
+        return Offer(candidates.brief(found, rate) if elastic else found, master.bandwidth, rate)
 
     def _codes(
         self, request: Request, route: Route, workers: int, master: costs.Master, rate: float, pausing: bool
@@ -198,6 +200,7 @@ class Planner:
         route: Route,
         home: str,
         capacity: int,
+        task_room: float,
         workers: int,
         code: Code,
         redundancy: float,
@@ -219,14 +222,14 @@ class Planner:
             )
             if widens:
                 total += whole_cost(piece, work).a_bytes + whole_cost(piece, work).b_bytes
-            total += memory.coding_memory(
-                scheme, piece, work, tasks, workers, gpu=home != HOST, resident=request.resident
-            )
+            total += memory.coding_memory(scheme, piece, work, tasks, workers, gpu=home != HOST)
             if accuracy == "reproducible":  # every tile's blocks are copies, and so is its result
                 total += whole_cost(piece, work).nbytes
             return int(total / (1 - _SCRATCH_SHARE * certifies))
 
-        piece = piece or memory.fitting_piece(request, longest, need, capacity)
+        piece = piece or memory.fitting_piece(
+            request, piece_for_workers(request, longest, scheme, work, task_room), need, capacity
+        )
         if scheme.upper_only and piece.m < longest.m:
             raise CapacityError("pieces off the diagonal are not symmetric")
         needed, scratch = need(piece), _CPU_SCRATCH if home == HOST else _GPU_SCRATCH
@@ -245,7 +248,6 @@ class Planner:
             limbs=route.limbs,
             narrow=narrow,
             hopeful=request.hopeful and home != HOST,
-            resident=request.resident,
             symmetric=request.symmetric,
             repeats=request.repeats,
             accuracy=accuracy,
@@ -285,6 +287,38 @@ def _direct(request: Request, route: Route, readings: Readings) -> FullPlan:
     )
 
 
+def _resident(request: Request, route: Route, readings: Readings, accuracy: str) -> FullPlan:
+    """The stripes decide who does what, so all that is left to plan is how many columns go at a time."""
+    shape, code, workers = request.shape, request.code, readings.workers()
+    capacity = readings.capacity(request, request.source)
+
+    def need(piece: Shape) -> int:
+        blocks = memory.block_memory(request, piece, route.dtype, route.limbs, None, moved=False)
+        return blocks + memory.resident_memory(piece, route.dtype, workers)
+
+    if accuracy == "reproducible" and not route.limbs:  # the very tiles of an ordinary product
+        code = Uncoded((candidates.fixed_blocks(shape.m), 1))
+        piece = longest = shape._replace(n=-(-shape.n // candidates.fixed_blocks(shape.n)))
+        _check_reproducible(need(piece), capacity)
+    else:
+        piece = memory.fitting_piece(request, longest := shape, need, capacity)
+    return FullPlan(
+        code=code,
+        tasks=workers,
+        memory=need(piece),
+        pieces=piece_count(shape, piece),
+        dtype=route.dtype,
+        piece=piece,
+        home=request.source,
+        capacity=capacity,
+        limbs=route.limbs,
+        resident=True,
+        repeats=request.repeats,
+        accuracy=accuracy,
+        short_of_memory=piece != longest,
+    )
+
+
 def _reproducible(request: Request, route: Route, fit: Fit) -> FullPlan:
     """Tiles that depend on the shape alone. If memory is short, the same tiles go a row or one at a time."""
     whole = _longest_piece(request, route)
@@ -293,16 +327,21 @@ def _reproducible(request: Request, route: Route, fit: Fit) -> FullPlan:
     ways: list[tuple[Code, Shape]] = [
         (UncodedHalf(rows) if request.symmetric else Uncoded((rows, columns)), whole)
     ]
-    if not request.resident:
-        ways += [(Uncoded((1, columns)), row)] * (not request.symmetric)
-        ways += [(Uncoded(1), row._replace(n=-(-whole.n // columns)))]
+    ways += [(Uncoded((1, columns)), row)] * (not request.symmetric)
+    ways += [(Uncoded(1), row._replace(n=-(-whole.n // columns)))]
     for code, piece in ways:
         if (plan := fit(code, piece=piece)).memory <= plan.capacity:
-            return plan
-    raise CapacityError(
-        f"a reproducible product of this shape needs {size_text(plan.memory)} of working memory and has "
-        f"{size_text(max(plan.capacity, 0))}, and smaller tiles would change its bits; raise memory_limit"
-    )
+            break
+    _check_reproducible(plan.memory, plan.capacity)
+    return plan
+
+
+def _check_reproducible(needed: int, capacity: int) -> None:
+    if needed > capacity:
+        raise CapacityError(
+            f"a reproducible product of this shape needs {size_text(needed)} of working memory and has "
+            f"{size_text(max(capacity, 0))}, and smaller tiles would change its bits; raise memory_limit"
+        )
 
 
 def _with_split(plan: FullPlan, readings: Readings) -> FullPlan:

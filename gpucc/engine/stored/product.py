@@ -21,7 +21,7 @@ from gpucc.engine.stored.errands import Order
 from gpucc.engine.stored.freivalds import is_checkable
 from gpucc.engine.stored.ledger import Ledger
 from gpucc.engine.stored.problem import StoredProblem, check_time
-from gpucc.engine.stored.survey import Survey, await_a_worker, survey
+from gpucc.engine.stored.survey import Survey, await_a_worker, survey, workers_at_hand
 from gpucc.errors import CapacityError
 from gpucc.planning import Plan, Request, Shape
 from gpucc.planning.panels import Layout, PanelRequest, Panels, StoredPlan, plan_panels
@@ -65,7 +65,10 @@ def multiply_stored(runtime: Runtime, problem: StoredProblem, context: Context) 
             order = Order(
                 of_a, of_b, of_c, problem.dtype, c.dtype, problem.symmetric, settings.accuracy, panels
             )
-            with drafts_folder(c) if way.writes else nullcontext() as folder:
+            with (
+                runtime.pool.expect(context.order, len(blocks)),
+                drafts_folder(c) if way.writes else nullcontext() as folder,
+            ):
                 BlockJobs(runtime, problem, order, context, ledger, take).make(blocks, way.workers, folder)
         else:
             take(blocks)
@@ -121,7 +124,7 @@ def _choose(runtime: Runtime, problem: StoredProblem, context: Context) -> _Way:
         why = "an operand is not in a store that workers could open"
     elif c.source.path is not None and c.source.path in (a.source.path, b.source.path):
         why = "out is in the file of an operand"
-    elif not runtime.pool.size:
+    elif not workers_at_hand(runtime):
         why = "no worker is there to be asked"
     elif (found := survey(runtime, of_a, of_b, c.address() if writes else None, context)) is None:
         why = "the workers cannot reach the store"

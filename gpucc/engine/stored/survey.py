@@ -34,11 +34,16 @@ class Survey(NamedTuple):
     unable: frozenset[Member]
 
 
+def workers_at_hand(runtime: Runtime) -> list[Member]:
+    """Those that are present, but for one that only stands in for the next to join."""
+    coordinator = runtime.pool.control().coordinator
+    members = (coordinator.members[number] for number in coordinator.present)
+    return [member for member in members if member.status.state != "lost"]
+
+
 def survey(runtime: Runtime, a: Address, b: Address, c: Address | None, context: Context) -> Survey | None:
     """None unless all the workers take errands, and at least half of those that answer can read."""
-    coordinator = runtime.pool.control().coordinator
-    members = [coordinator.members[number] for number in coordinator.present]
-    ways = {member: executor.errands for member in members if (executor := member.executor)}
+    ways = {member: executor.errands for member in workers_at_hand(runtime) if (executor := member.executor)}
     if not all(ways.values()):
         return None
     asked = {member: way.send(partial(look, a, b, c)) for member, way in ways.items() if way}
@@ -62,7 +67,7 @@ def survey(runtime: Runtime, a: Address, b: Address, c: Address | None, context:
 
 def await_a_worker(runtime: Runtime, context: Context) -> None:
     """A cluster that has scaled down to nothing gets an empty errand, and as long for it as any job would."""
-    if runtime.pool.hardware.local or runtime.pool.size:
+    if runtime.pool.hardware.local or workers_at_hand(runtime):
         return
     control, mailbox = runtime.pool.control(), SimpleQueue[Any]()
     job = ErrandJob(lambda attempt: Errand(int), Shape(1, 1, 1, 1), np.dtype(float), mailbox)

@@ -23,7 +23,13 @@ from gpucc.devices.host import core_count
 from gpucc.errors import GpuccError, WorkersLostError
 from gpucc.workers.base import Errand, Errands, Outcome
 
+_KEY = "gpucc-stored"
+
 _turn = threading.Lock()  # on a worker. An errand takes all of its threads, and a whole plan's memory
+
+
+def is_errand(key: object) -> bool:
+    return isinstance(key, str) and key.startswith(_KEY)
 
 
 class DaskErrands(Errands):
@@ -31,6 +37,7 @@ class DaskErrands(Errands):
         self._client, self._address = client, address
         self._threads = 0
         self._tasks: dict[Future[Any], Any] = {}  # Dask's future for each answer that is awaited
+        self._heard = 0.0  # when it last answered, or was given an errand while it had none
         self._end: str | None = None
 
     def send(self, function: Callable[[], Any]) -> Future[Any]:
@@ -45,15 +52,21 @@ class DaskErrands(Errands):
             _task(),
             cloudpickle.dumps(errand.function),
             self._threads,
-            key=f"gpucc-stored-{uuid.uuid4().hex}",
+            key=f"{_KEY}-{uuid.uuid4().hex}",
             workers=[address],
             fifo_timeout="0 ms",
         )
         answer = _apart(partial(client.gather, task, direct=True))
+        if not self._tasks:
+            self._heard = time.monotonic()
         self._tasks[answer] = task
         if self._end is not None:
             self.close(self._end)
         return partial(self._wait, answer)
+
+    def silent_seconds(self) -> float:
+        """For how long it has owed an answer."""
+        return time.monotonic() - self._heard if self._tasks else 0.0
 
     def memory_limit(self) -> int | None:
         try:
@@ -76,6 +89,7 @@ class DaskErrands(Errands):
         try:
             found = answer.result()
         finally:
+            self._heard = time.monotonic()
             self._tasks.pop(answer).release()
         timed: tuple[Any, float] = found if isinstance(found, tuple) else (found, time.perf_counter() - began)
         return Outcome(*timed)
