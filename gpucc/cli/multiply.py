@@ -195,13 +195,11 @@ def _guarded(a: Contents, b: Contents, *, chosen: bool) -> tuple[tuple[Any, Any]
 
 @contextmanager
 def _offering_to_resume(output: GrowingOutput) -> Iterator[None]:
-    from gpucc.files import FileError
-
     before = output.partial.exists()
     try:
         yield
-    except BaseException as error:
-        if output.partial.exists() and not (before and isinstance(error, FileError)):
+    except BaseException:
+        if output.partial.exists() and not before:
             _tell([f"what is finished is in {output.partial}; add --resume to go on from there"])
         raise
 

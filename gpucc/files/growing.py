@@ -187,7 +187,11 @@ class Hdf5Output(GrowingOutput):
     def _create(self, shape: Shape, dtype: np.dtype[Any], closing: ExitStack) -> Any:
         # Without chunks it has no index, which a kill could leave half written.
         file = closing.enter_context(self._file(self.partial, "w"))
-        return file.create_dataset(self._name, shape, dtype)
+        dataset = file.create_dataset(self._name, shape, dtype)
+        if dataset.size:
+            dataset[(0,) * len(shape)] = 0  # which gives it a place in the file, so that room can be taken
+            file.flush()
+        return dataset
 
     def _open(self, closing: ExitStack) -> Any:
         return closing.enter_context(self._file(self.partial, "r+"))[self._name]

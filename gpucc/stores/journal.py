@@ -70,7 +70,7 @@ class Journal:
     def finish(self) -> None:
         if self._attributes is not None:
             del self._attributes[UNFINISHED]
-        self._out.source.flush()
+        self._out.source.sync()
         if self._file is not None:
             if sys.platform == "win32":  # which removes no open file
                 self._file.close()

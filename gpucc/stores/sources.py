@@ -6,6 +6,7 @@ import errno
 import math
 import mmap
 import os
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -51,7 +52,7 @@ def store_of(x: Any) -> Store:
         return Store(source, tuple(range(len(source.shape))))
     # Slowest axis first, so that it is read in the order in which it lies.
     order = sorted(range(x.ndim), key=lambda axis: -abs(x.strides[axis]))
-    kind: Any = MemoryMap if isinstance(x, np.memmap) and x.filename else InMemory
+    kind: Any = MemoryMap if isinstance(x, np.memmap) and x.filename and x.size else InMemory
     return Store(kind(x.transpose(order)), tuple(map(order.index, range(x.ndim))))
 
 
@@ -127,16 +128,11 @@ class MemoryMap(InMemory):
 
     def reserve(self) -> None:
         """A new map is a hole in its file, and filling one on a full disk would kill the process."""
-        if not (self._shared and self.span and self.path.exists() and hasattr(os, "posix_fallocate")):
-            return
-        with open(self.path, "r+b") as file:
-            try:
-                os.posix_fallocate(file.fileno(), self.span.start, len(self.span))
-            except OSError as error:
-                if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
-                    raise
+        if self._shared and self.path.exists():
+            with open(self.path, "r+b") as file:
+                _allocate(file.fileno(), self.span)
 
-    def flush(self) -> None:
+    def sync(self) -> None:
         self.array.flush()
 
     def sample(self) -> bytes:
@@ -157,6 +153,15 @@ class MemoryMap(InMemory):
         if (source := MemoryMap(array)).sample() != sample:
             raise StoreError(f"{path} has been replaced since it was mapped")
         return source
+
+
+def _allocate(descriptor: int, span: range) -> None:
+    if span and hasattr(os, "posix_fallocate"):
+        try:
+            os.posix_fallocate(descriptor, span.start, len(span))
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                raise
 
 
 def _same_file(first: Path, second: Path) -> bool:
@@ -242,6 +247,17 @@ class Hdf5Dataset(Source):
             return None
         self.flush()
         return partial(self._open, self.path, _stamp(self.path), self.array.name)
+
+    def reserve(self) -> None:
+        """A write that fails can leave HDF5 unable to close the file, and its other datasets unreadable."""
+        array = self.array
+        if self.path is None or array.is_virtual or array.external:
+            return
+        first, taken = array.id.get_offset(), array.id.get_storage_size()
+        if first is not None and taken:
+            _allocate(array.file.id.get_vfd_handle(), range(first, first + array.nbytes))
+        elif not array.compression and array.nbytes - taken > shutil.disk_usage(self.path).free:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def flush(self) -> None:
         if not self.read_only:

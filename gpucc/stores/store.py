@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
@@ -67,6 +68,10 @@ class Source(ABC):
 
     def flush(self) -> None:  # noqa: B027
         """Have what was written outlast this process."""
+
+    def sync(self) -> None:
+        """The same once it is complete. A map goes to the disk only then."""
+        self.flush()
 
 
 @dataclass(frozen=True)
@@ -176,7 +181,8 @@ class Store:
             raise
         except Exception as error:
             place = f" at [{', '.join(f'{part.start}:{part.stop}' for part in own)}]" * bool(own)
-            cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+            number = getattr(error, "errno", None)  # h5py's own text runs to several lines
+            cause = os.strerror(number) if number else f"{type(error).__name__}: {error}"
             remedy = "make room or mend that" if verb == "written" else "restore it"
             raise StoreError(
                 f"{self} cannot be {verb}{place} ({' '.join(cause.split())}); {remedy}, and try again"

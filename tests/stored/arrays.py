@@ -75,7 +75,7 @@ def count_traffic(monkeypatch):
 
     def counted_read(store, window):
         found = read(store, window)
-        counts[store.name] += found[0].nbytes
+        counts[store.name.lower()] += found[0].nbytes
         return found
 
     def counted_write(store, window, block):

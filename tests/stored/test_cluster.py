@@ -5,6 +5,7 @@ import threading
 from contextlib import contextmanager
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -206,6 +207,39 @@ def test_an_unreadable_chunk_fails_the_job_and_spares_the_workers(client, stored
         with pytest.raises(GpuccError, match=r"cannot be read at \[64:128, 64:128\]"):
             engine.matmul(x, y, out)
         assert {worker.state for worker in engine.stats().workers} <= {"live", "overdue"}
+
+
+def _occupy(folder):
+    (folder / f"taken-{os.getpid()}").touch()
+    eventually((folder / "go").exists)
+
+
+def test_blocks_wait_for_workers_whose_threads_are_all_taken(client, shelf, stored):
+    a, b, x, y, out = stored
+    threads = client.nthreads()
+    others = [
+        client.submit(_occupy, shelf.folder, workers=[address], pure=False)
+        for address, count in threads.items()
+        for _ in range(count)
+    ]
+    eventually(lambda: len(list(shelf.folder.glob("taken-*"))) == len(threads))
+    with Engine(gpucc.dask_workers(client), memory_limit=LIMIT) as engine:
+        job, members = engine.submit(x, y, out), engine._session.runtime.pool.control().coordinator.members
+        try:
+            eventually(lambda: all(member.status.busy for member in members))
+        finally:
+            (shelf.folder / "go").touch()
+        assert_promise(job.result(PATIENCE)[...], a, b)
+    assert job.report.notes[-1] == OWN_BLOCKS and client.gather(others)
+
+
+def test_a_virtual_dataset_is_read_by_the_master(client, shelf, stored):
+    a, b, _, y, out = stored
+    part, layout = shelf.put("hdf5", a), h5py.VirtualLayout(a.shape, float)
+    layout[...] = h5py.VirtualSource(part)
+    x = shelf.out("hdf5", (1, 1)).file.create_virtual_dataset("x", layout)
+    assert "through the master" in run(client, x, y, out).notes[-1]
+    assert_promise(out[...], a, b)
 
 
 def test_it_resumes_and_then_outlives_a_killed_worker(client, shelf, stored):

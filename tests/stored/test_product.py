@@ -6,6 +6,7 @@ import os
 import threading
 import tracemalloc
 from concurrent.futures import CancelledError
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -17,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucc
 from gpucc import CapacityError, Engine, GpuccError, SettingError, Worker
-from gpucc.engine.stored import watching
+from gpucc.engine.stored import blocks, watching
 from gpucc.stores.sources import Hdf5Dataset
 from tests.engine.structures import assert_both_promises
 from tests.engine.tools import Scripted, assert_promise, gaussian, healthy
@@ -237,7 +238,7 @@ def test_a_bad_out_or_limit_is_refused_before_anything_is_written(shelf, rng, ki
     if kind != "map":  # which Dask would copy
         with pytest.raises(SettingError, match="is also the operand a"):
             gpucc.matmul(da.from_array(y).T, x, out=y)
-    with limited(20_000) as engine, pytest.raises(CapacityError, match=r"one chunk of .* raise memory_limit"):
+    with limited(8_000) as engine, pytest.raises(CapacityError, match=r"one chunk of .* raise memory_limit"):
         engine.matmul(x, y, out)
     assert_array_equal(y, a)
     assert (np.asarray(out) == 7).all() and not shelf.leftovers()
@@ -292,3 +293,23 @@ def test_a_full_disk_is_named(shelf, rng, monkeypatch, kind, failing):
         patch.setattr(failing, full, raising=False)
         gpucc.matmul(x, a, out=out)
     assert_promise(np.asarray(gpucc.matmul(x, a, out=out)), a, a)
+
+
+def test_hdf5_is_not_written_to_until_the_disk_is_full(shelf, monkeypatch):
+    out = shelf.out("hdf5", (2, 2)).file.create_dataset("c", (32, 32), float, chunks=(8, 8))
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=8000))
+    with pytest.raises(OSError, match="No space"):
+        gpucc.matmul(np.eye(32), np.eye(32), out=out)
+    assert not out.id.get_storage_size() and not shelf.leftovers()
+
+
+def test_tiles_are_shared_out_among_blas_threads(shelf, rng, monkeypatch):
+    monkeypatch.setattr(blocks, "thread_count", lambda: 3)
+    monkeypatch.setattr(blocks, "_LEAST_BAND", 8)
+    a, b = rng.standard_normal((2, 2, 70, 70))
+    a[0, 69, 0] = b[0, 0, 0] = 1e200
+    x, out = shelf.put("hdf5", a), shelf.out("hdf5", a.shape)
+    with np.errstate(over="ignore"):
+        assert_allclose(gpucc.matmul(x, b, out), a @ b, rtol=1e-9)
+    with np.errstate(over="raise"), pytest.raises(FloatingPointError):
+        gpucc.matmul(x, b, out)
