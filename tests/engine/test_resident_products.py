@@ -70,6 +70,17 @@ def test_dense_operands_are_decoded_without_the_master(device, rng, never_late, 
 
 
 @pytest.mark.parametrize("transposed", [False, True])
+def test_a_heavy_diagonal_and_entries_near_zero_are_decoded_too(rng, never_late, transposed):
+    a = rng.standard_normal((400, 400)) / 40 + np.eye(400)
+    x = np.linalg.solve(a, rng.standard_normal((400, 2)) * (rng.random((400, 2)) < 0.7))
+    with pool(4) as (engine, workers), sides(engine, a, transposed) as w:
+        workers[1].fault = dying
+        y, report = product(engine, w, x)
+        assert_both_promises(y, a, x)
+        assert report.recomputed == 0
+
+
+@pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_both_promises_hold_on_hard_operands_with_workers_lost(rng, structure, transposed):
     for dtype, lost in (np.float64, 2), (np.float32, 1), (np.complex128, 1):

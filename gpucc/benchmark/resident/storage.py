@@ -39,7 +39,7 @@ def storage(settings: Settings) -> Iterator[Row]:
                         _faults(client, run)
                     shares = _settled(engine, run, SETTLED_SECONDS / (10 if settings.quick else 1))
                     least = use.a.nbytes / MIB / (WORKERS - survive)
-                    for what, ours, count, bound in ("all", sum, WORKERS, 1.1), ("fullest", max, 1, 1.5):
+                    for what, ours, count, bound in ("in all", sum, WORKERS, 1.1), ("fullest", max, 1, 1.5):
                         peer = f"W × {count} / {WORKERS - survive}"
                         figures = ours(shares) / MIB, "MiB", count * least, peer, None, timing.error
                         yield Row(f"{case}: {what}", *figures, settings.target(at_most(bound)))

@@ -22,6 +22,7 @@ from gpucc.planning.plan import FullPlan
 
 _SLACK = 1.02  # for the rounding of the bounds themselves
 _MIXING_STEPS = 128  # roundings in encoding and decoding, at most
+_SAMPLED_SHARE = 64  # one term in so many is read, to bound a sum from below
 _LINE_BYTES = 16 << 20  # of the matrix, read at once in double precision
 
 _rng = np.random.default_rng()
@@ -32,7 +33,8 @@ def certified(
 ) -> float:
     """The error of the decoded entries, or infinity unless all of them keep the promise.
 
-    The componentwise bound is shown by the lines' angles or by the entry's own size, as in ``certificate``.
+    As in ``certificate``, the componentwise bound is shown by the lines' angles, by the entry's own size, or
+    by a sample of its terms.
     """
     rows, columns, inner = assembly.lines, assembly.columns, assembly.inner
     if rows.special[0, part.lines].any() or columns.special.any() or not np.isfinite(c[part.lines]).all():
@@ -49,8 +51,20 @@ def certified(
         noise = accuracy.decoding_noise(1.0, plan.dtype) * error
         needed = _SLACK * noise / accuracy.componentwise_tolerance(promised)
         angles = np.add.outer(rows.angles[0, part.lines], columns.angles[0])
-        sound = sound & ((np.cos(angles) >= needed) | (abs(c[part.lines]) >= (needed + noise) * scales))
+        shown = (np.cos(angles) >= needed) | (abs(c[part.lines]) >= (needed + noise) * scales)
+        if not shown.all():
+            shown |= _some_terms(assembly, part.lines) >= needed * scales
+        sound = sound & shown
     return float(np.where(scales > 0, error, 0).max()) if (sound | (scales == 0)).all() else np.inf
+
+
+def _some_terms(assembly: Assembly, lines: slice) -> Floats:
+    """A lower bound on ``|matrix| @ |b|`` in those lines. The terms are neighbours, so few pages are read."""
+    count = min(assembly.inner, max(SAMPLED_LINES, assembly.inner // _SAMPLED_SHARE))
+    along = slice(start := (assembly.inner - count) // 2, start + count)
+    sizes = abs(assembly.source.lines(lines, assembly.transposed, along))
+    assembly.source.drop_pages()
+    return sizes @ abs(assembly.host_b[along])
 
 
 def sampled_error(assembly: Assembly, c: Buffer, among: slice, lane: Lane, *, fixed: bool = False) -> float:

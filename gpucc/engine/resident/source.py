@@ -63,9 +63,9 @@ class Source:
             block = self._operand.read((slice(None), rows, columns), self.dtype, self._limbs, self._limb)
             return self.device.adopt(block)
 
-    def lines(self, which: slice, transposed: bool) -> NDArray[Any]:
+    def lines(self, which: slice, transposed: bool, along: slice = slice(None)) -> NDArray[Any]:
         """Some rows, or some columns as rows, on the host in double precision."""
-        block = self.read(slice(None), which).transposed() if transposed else self.read(which)
+        block = self.read(along, which).transposed() if transposed else self.read(which, along)
         with self.device.activate():
             return self.device.to_host(block.array)[0].astype(np.promote_types(self.dtype, np.float64))
 
