@@ -11,6 +11,8 @@ from typing import Any
 import gpucc
 from gpucc.codes import Code
 from gpucc.engine.reports import Report, Stats, TaskRecord, Trace, WorkerStats
+from gpucc.frontend.checking import Check, WrongEntry
+from gpucc.frontend.mode import TorchStats
 from gpucc.frontend.resident import Resident
 from gpucc.planning import Plan
 
@@ -20,7 +22,7 @@ HEAD = """# API reference
 These names, and the objects that their methods return, are the public interface. Every subpackage is private.
 `python docs/make_api.py` writes this page from the docstrings."""
 
-RETURNED = [Resident, Plan, Report, Trace, TaskRecord, Stats, WorkerStats, Code]
+RETURNED = [Resident, Plan, Report, Trace, TaskRecord, Stats, WorkerStats, Code, Check, WrongEntry, TorchStats]
 
 
 def groups() -> dict[str, list[Any]]:

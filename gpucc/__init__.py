@@ -14,7 +14,18 @@ from gpucc.errors import (
     SettingError,
     WorkersLostError,
 )
-from gpucc.frontend import Engine, Job, matmul, use_engine
+from gpucc.frontend import (
+    Engine,
+    Job,
+    check,
+    dot,
+    einsum,
+    matmul,
+    tensordot,
+    torch_mode,
+    transpose,
+    use_engine,
+)
 from gpucc.scheduling import Tuning, optimal_split
 from gpucc.workers.dask import dask_workers
 from gpucc.workers.local import Worker
@@ -41,8 +52,14 @@ __all__ = [
     "Worker",
     "WorkersLostError",
     "__version__",
+    "check",
     "dask_workers",
+    "dot",
+    "einsum",
     "matmul",
     "optimal_split",
+    "tensordot",
+    "torch_mode",
+    "transpose",
     "use_engine",
 ]

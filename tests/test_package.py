@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 def test_importing_loads_nothing_heavy_and_starts_no_thread():
     script = """
 import sys, threading, gpucc
-heavy = {"cupy", "dask", "distributed", "matplotlib", "numba", "torch"}
+heavy = {"cupy", "dask", "distributed", "matplotlib", "numba", "opt_einsum", "pandas", "scipy", "torch"}
 print(sorted(heavy & set(sys.modules)), threading.active_count())
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[] 1\n"

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 
 from gpucc.benchmark import (
+    checking,
     cluster,
     dropin,
     gpu,
     healthy,
     memory,
     mixed,
+    model,
     pauses,
     promises,
     shapes,
@@ -38,6 +40,7 @@ ANYWHERE: dict[str, Scenario] = {
     "pauses-local": pauses.pauses_local,
     "shapes": shapes.shapes,
     "verify": healthy.verify,
+    "check": checking.check,
     "certifying": promises.certifying,
     "structured": promises.structured,
     "overhead": healthy.overhead,
@@ -45,6 +48,7 @@ ANYWHERE: dict[str, Scenario] = {
     "memory": memory.memory,
 }
 SCENARIOS: dict[str, Scenario] = {**gpu.SCENARIOS, **ANYWHERE, **cluster.SCENARIOS, **soak.SCENARIOS}
+SCENARIOS["torch"] = model.torch_model  # only by name, since it downloads a model
 NOT_IN_QUICK = (
     "mixed-single",
     "pauses-local",

@@ -10,6 +10,7 @@ import typer
 
 from gpucc import GpuccError, __version__
 from gpucc.cli.bench import bench
+from gpucc.cli.check import check
 from gpucc.cli.demo import demo
 from gpucc.cli.doctor import doctor
 from gpucc.cli.multiply import multiply
@@ -39,7 +40,7 @@ def _options(
     """Coded matrix multiplication on workers that differ in speed, stall or die."""
 
 
-for _command in demo, multiply, simulate, bench, doctor:
+for _command in demo, multiply, check, simulate, bench, doctor:
     app.command()(_command)
 
 

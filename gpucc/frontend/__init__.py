@@ -1,7 +1,22 @@
-"""What users call: NumPy's rules for shapes, dtypes and ``out=``, exact integers, and jobs."""
+"""What users call: NumPy's and PyTorch's rules for shapes, dtypes and ``out=``, exact integers, and jobs."""
 
+from gpucc.frontend.checking import check
 from gpucc.frontend.default import matmul, use_engine
 from gpucc.frontend.engine import Engine
 from gpucc.frontend.job import Job
+from gpucc.frontend.mode import torch_mode
+from gpucc.frontend.products import dot, tensordot, transpose
+from gpucc.frontend.summation import einsum
 
-__all__ = ["Engine", "Job", "matmul", "use_engine"]
+__all__ = [
+    "Engine",
+    "Job",
+    "check",
+    "dot",
+    "einsum",
+    "matmul",
+    "tensordot",
+    "torch_mode",
+    "transpose",
+    "use_engine",
+]

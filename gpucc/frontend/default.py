@@ -26,7 +26,8 @@ def matmul(a: Any, b: Any, /, out: Any = None, *, engine: Engine | None = None, 
 
     The engine is ``engine`` if given, else a resident operand's own, else that of the enclosing
     ``use_engine``, else the default one. That is made at the first call, with a worker for each GPU or else
-    the CPU, and multiplies directly when coding cannot pay.
+    the CPU, and multiplies directly when coding cannot pay. On PyTorch tensors it is differentiable, and the
+    backward products use the same engine.
 
     >>> matmul([[1, 2], [3, 4]], [1, 1])
     array([3, 7])
@@ -39,18 +40,24 @@ def matmul(a: Any, b: Any, /, out: Any = None, *, engine: Engine | None = None, 
         plain = session.passes_floats and out is None and not options and a.size < SMALL_ENTRIES
         if plain and a.dtype.kind == "f" and a.itemsize > 2:
             return numpy_matmul(a, b)
-    elif isinstance(a, ResidentView):
-        session = owner_of(a)
-    elif isinstance(b, ResidentView):
-        session = owner_of(b)
     else:
-        session = _chosen.get() or _default or _make_default()
+        session = session_for(None, a, b)
     return session.matmul(a, b, out, options)
+
+
+def session_for(engine: Engine | None, *operands: Any) -> Session:
+    """That of ``engine``, else of the first resident operand, else of ``use_engine``, else the default."""
+    if engine is not None:
+        return session_of(engine)
+    for x in operands:
+        if isinstance(x, ResidentView):
+            return owner_of(x)
+    return _chosen.get() or _default or _make_default()
 
 
 @contextmanager
 def use_engine(engine: Engine) -> Iterator[Engine]:
-    """Make ``engine`` the one that ``gpucc.matmul`` uses within the block, in this thread or asyncio task.
+    """Make ``engine`` the one that gpucc's functions use within the block, in this thread or asyncio task.
 
     The engine stays open afterwards.
     """
@@ -65,7 +72,9 @@ def _make_default() -> Session:
     global _default
     with _lock:
         if _default is None:
-            _default = session_of(Engine())
+            session = session_of(Engine())
+            session.is_default = True
+            _default = session
         return _default
 
 

@@ -15,6 +15,7 @@ from gpucc.engine import ResidentOperand
 from gpucc.errors import SettingError
 
 _DLPACK_CUDA = (2, 13)  # kDLCUDA, kDLCUDAManaged
+_WAYS_INTO_NUMPY = "__array__", "__array_interface__", "__array_struct__", "__getitem__"
 
 
 class ResidentView:
@@ -52,6 +53,22 @@ def is_bfloat16(x: Any) -> bool:
 
 def is_numeric(x: Array) -> bool:
     return x.dtype.kind in "biufc" or is_bfloat16(x)
+
+
+def dtype_of(x: Any) -> np.dtype[Any]:
+    """The type that NumPy's rules are asked about. They know no bfloat16, so it counts as float32."""
+    if is_bfloat16(x):
+        return np.dtype(np.float32)
+    if not is_tensor(x):
+        return x.dtype
+    if x.layout != sys.modules["torch"].strided:
+        raise TypeError(
+            f"an operand is a {x.layout} tensor, and gpucc takes dense ones; pass its .to_dense()"
+        )
+    name = str(x.dtype).removeprefix("torch.")
+    if not hasattr(np, name):
+        raise TypeError(f"a tensor of {x.dtype} cannot be multiplied, since NumPy has no such type; cast it")
+    return np.dtype(name)
 
 
 def on_torch_stream(*operands: Any) -> AbstractContextManager[Any]:
@@ -93,18 +110,43 @@ def as_array(x: Any, *, writing: bool = False) -> Array | None:
     if hasattr(x, "__dlpack__"):
         try:
             return _from_dlpack(x)
-        except BufferError:
-            if not hasattr(x, "__array__"):
+        except Exception:  # each library has its own error for what DLPack cannot carry
+            if not any(hasattr(x, way) for way in _WAYS_INTO_NUMPY) and not _is_buffer(x):
                 raise
     return None if hasattr(x, "__array_wrap__") else np.asarray(x)
 
 
+def _is_buffer(x: Any) -> bool:
+    try:
+        memoryview(x).release()
+    except TypeError:
+        return False
+    return True
+
+
+def needs_autograd(x: Any) -> bool:
+    """Whether PyTorch is tracking ``x``: for a gradient, for a tangent, or in a transform such as vmap."""
+    if not is_tensor(x):
+        return False
+    torch = sys.modules["torch"]
+    return bool(
+        (x.requires_grad and torch.is_grad_enabled())
+        or torch._C._functorch.is_functorch_wrapped_tensor(x)  # noqa: SLF001 (it has no public name)
+        or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+    )
+
+
+def detached(x: Any) -> Any:
+    return x.detach() if is_tensor(x) else x
+
+
 def _from_tensor(x: Any, writing: bool) -> Array:
-    if x.requires_grad:
+    if needs_autograd(x):
         raise SettingError(
-            f"a tensor of shape {tuple(x.shape)} requires a gradient, and gpucc does not record one; "
-            "pass tensor.detach(), or use torch.matmul"
+            f"a tensor of shape {tuple(x.shape)} requires a gradient, which a job, a resident matrix or "
+            "out= cannot record; call matmul without out=, or pass tensor.detach()"
         )
+    x = x.detach() if x.requires_grad else x
     # DLPack knows no lazy conjugation or negation. NumPy has no bfloat16, and CuPy only with ml_dtypes.
     widen = is_bfloat16(x) and not (x.is_cuda and find_spec("ml_dtypes"))
     plain = x.float() if widen else x.resolve_conj().resolve_neg()
@@ -115,7 +157,8 @@ def _from_tensor(x: Any, writing: bool) -> Array:
     except (BufferError, RuntimeError, ValueError) as error:
         raise TypeError(
             f"a tensor of {x.dtype}, {x.layout}, on {x.device} cannot be multiplied ({error}); "
-            "it must be dense, on the CPU or a CUDA GPU, and of bfloat16 or a type that NumPy has"
+            "it must be dense (see to_dense), on the CPU or a CUDA GPU, and of bfloat16 or a type that "
+            "NumPy has"
         ) from error
 
 
@@ -132,6 +175,11 @@ def as_tensor(array: Array, *, bfloat16: bool = False) -> Any:
     """A tensor on the memory of ``array``. On a GPU, PyTorch's stream is ordered after CuPy's."""
     tensor = sys.modules["torch"].from_dlpack(array)
     return tensor.bfloat16() if bfloat16 else tensor
+
+
+def tensor_copy(array: Array) -> Any:
+    """For autograd to keep, since it could not tell if the array itself were changed."""
+    return as_tensor(array.astype(array.dtype.newbyteorder("="), order="C"))
 
 
 def mark_written(tensor: Any, array: Array) -> None:

@@ -41,6 +41,11 @@ def consult(a: Array, b: Array, out: Array | None, options: Mapping[str, Any]) -
     return Verdict(np.matmul(np.empty(0, a.dtype), np.empty(0, b.dtype), **typing).dtype, None)
 
 
+def stand_in(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
+    """Zeros that take no memory, for NumPy to find fault with."""
+    return np.ndarray(shape, dtype, np.zeros(1, dtype), strides=(0,) * len(shape))
+
+
 def _miniature(x: Array, lengths: list[int]) -> np.ndarray:
     steps = sorted({0, *map(abs, x.strides)})
     return _like(x, [lengths.index(n) for n in x.shape], [steps.index(abs(s)) for s in x.strides])

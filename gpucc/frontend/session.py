@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -18,8 +18,16 @@ from gpucc.errors import GpuccError, JobTimeoutError, SettingError
 from gpucc.frontend.call import Call, Foreign
 from gpucc.frontend.dispatch import Dispatcher
 from gpucc.frontend.folding import Folding
+from gpucc.frontend.foreign import refuse_sparse, unwrapped_call, warn_of_bypass
 from gpucc.frontend.job import Job
-from gpucc.frontend.operands import ResidentView, as_array, on_torch_stream, owner_of
+from gpucc.frontend.operands import (
+    ResidentView,
+    as_array,
+    detached,
+    needs_autograd,
+    on_torch_stream,
+    owner_of,
+)
 from gpucc.frontend.snapshot import Snapshot
 from gpucc.planning import Plan, Request
 from gpucc.planning.recursion import LEAST_COMPLEX
@@ -37,6 +45,7 @@ class Session:
     def __init__(self, runtime: Runtime, max_pending: int) -> None:
         self.runtime, self.max_pending = runtime, max_pending
         self.dispatcher = Dispatcher(runtime, max_pending)
+        self.is_default = False  # nobody chose it, so other libraries may multiply their own arrays
         # The planner's answers for the commonest calls, kept at hand so that they cost about a microsecond.
         self.passes_floats = runtime.planner.router.passes_floats
         self._unlimited = runtime.settings.memory_limit is None
@@ -45,25 +54,35 @@ class Session:
         self._finalizer = weakref.finalize(self, self.dispatcher.close_later)
         self._finalizer.atexit = False
 
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a gpucc.Engine cannot be pickled or deep-copied, since its threads and workers belong to this "
+            "process; pass its settings instead, and make an Engine where it is needed"
+        )
+
     def matmul(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
         plain = type(a) in _PLAIN and type(b) in _PLAIN and (out is None or type(out) in _PLAIN)
         if plain and self._unlimited and not self.dispatcher.closed and _ROUTING_OPTIONS.isdisjoint(options):
             native = "always"
             if not (self.passes_floats and a.dtype.char in "fdFD" and a.size < SMALL_ENTRIES):
                 native = self._native(a.shape, b.shape, a.dtype, b.dtype)
-            if native == "unless beaten" and (c := self._beat_numpy(a, b, out, options)) is not None:
+            if native == "unless beaten" and (c := self.beat_blas(a, b, out, options)) is not None:
                 return c
             if native != "never":
                 return np.matmul(a, b, out, **options) if options else np.matmul(a, b, out)
+        if out is None and (needs_autograd(a) or needs_autograd(b)):
+            from gpucc.frontend.autograd import recorded_matmul
+
+            return recorded_matmul(self.matmul, a, b, options)
         with on_torch_stream(a, b, out):
             if (call := self._check(a, b, out, options)) is None:
-                return _ask_numpy(a, b, out, options)
+                return self._ask_numpy(a, b, out, options)
             return self.dispatcher.run(lambda context: call.deliver(call.compute(self.runtime, context)))
 
     def submit(self, a: Any, b: Any, out: Any, options: dict[str, Any], *, paced: bool) -> Job:
         with on_torch_stream(a, b, out):
             if (call := self._check(a, b, out, options)) is None:
-                result = _ask_numpy(a, b, out, options)
+                result = self._ask_numpy(a, b, out, options)
                 return self.dispatcher.submit(lambda context, commit: result, CPU, 0, paced=paced)
             snapshot = Snapshot(call)
             stream = call.device.capture()
@@ -86,7 +105,7 @@ class Session:
         )
 
     def plan(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Plan:
-        if (call := self._check(a, b, out, options)) is None:
+        if (call := self._check(detached(a), detached(b), out, options)) is None:
             return Plan(note=f"NumPy itself multiplies this {type(a).__name__} by this {type(b).__name__}")
         runtime, problem = self.runtime, call.problem()
         context = Context(None, streamed=True, open_loop=True)  # as a job's
@@ -99,8 +118,8 @@ class Session:
         self._finalizer.detach()
         self.dispatcher.close(cancel=cancel)
 
-    def _beat_numpy(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
-        """The product; or None if it is left to NumPy, which needs neither free memory nor our threads."""
+    def beat_blas(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
+        """The product; or None if it is left to BLAS, which needs neither free memory nor our threads."""
 
         def run(call: Call, context: Context) -> Any:
             c = call.compute(self.runtime, context, natively=False)
@@ -120,20 +139,23 @@ class Session:
             # While modules are torn down, no import works, and no lock of a daemon thread's will open.
             return None if sys.is_finalizing() else Call(a, b, out, options)
         except Foreign:
-            return None
+            refuse_sparse(a, b)
+        return None if self.is_default else unwrapped_call(a, b, out, options)
+
+    def _ask_numpy(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
+        a, b = (as_array(x) if isinstance(x, ResidentView) else x for x in (a, b))
+        c = np.matmul(a, b, **options) if out is None else np.matmul(a, b, out=out, **options)
+        if not self.is_default:
+            warn_of_bypass("matmul", a, b, out)
+        return c
 
 
 def _native(router: Router, a: tuple[int, ...], b: tuple[int, ...], *types: np.dtype[Any]) -> str:
     """When the plan is one call of ``numpy.matmul``. Bad shapes raise whichever the answer."""
     if not (a and b and all(dtype.kind in "biufc" for dtype in types)):
-        return "always"
+        return "never"  # as yet: the checked call may cast them, or has to say that it leaves them to NumPy
     dtype = np.matmul.resolve_dtypes((*types, None))[2]
     route = router.route(request := Request(Folding(a, b).shape, dtype, (types[0], types[1])))
     if route.why_direct is None or route.dtype != dtype:
         return "never"
     return "unless beaten" if router.may_recurse(request) else "always"
-
-
-def _ask_numpy(a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
-    a, b = (as_array(x) if isinstance(x, ResidentView) else x for x in (a, b))
-    return np.matmul(a, b, **options) if out is None else np.matmul(a, b, out=out, **options)

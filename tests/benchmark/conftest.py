@@ -1,6 +1,6 @@
 import pytest
 
-from gpucc.benchmark import dropin, healthy, operands, promises, strassen, workload
+from gpucc.benchmark import checking, dropin, healthy, operands, promises, strassen, workload
 
 
 @pytest.fixture
@@ -10,7 +10,7 @@ def tiny(monkeypatch):
     def small(*sizes, **options):
         return operands(*[size and min(size, 64) for size in sizes], **options)
 
-    for module in dropin, healthy, promises, strassen, workload:
+    for module in checking, dropin, healthy, promises, strassen, workload:
         monkeypatch.setattr(module, "operands", small)
     for module in healthy, strassen:
         monkeypatch.setattr(module, "REST", 0.0)

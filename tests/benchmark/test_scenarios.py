@@ -23,6 +23,7 @@ TARGETS = {
     "pauses-local": ["≤ 1.1", "≤ 1.1"],
     "shapes": ["≤ 1.1"] * 10,
     "verify": ["≤ 1.05"],
+    "check": ["≤ 0.05"] * 3,
     "certifying": ["≤ 1.03", "≤ 1.1", "≤ 1.1"],
     "structured": ["≤ 1.1"] * 3,
     "overhead": ["≤ 100"] * 2,

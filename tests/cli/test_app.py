@@ -13,7 +13,7 @@ from gpucc.cli.options import parse_code, parse_redundancy, to_json
 from gpucc.cli.progress import progress_bar
 from tests.cli.running import run
 
-COMMANDS = ["demo", "multiply", "simulate", "bench", "doctor"]
+COMMANDS = ["demo", "multiply", "check", "simulate", "bench", "doctor"]
 
 
 def test_version(capsys):

@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 from gpucc import Engine, PolyDot, Worker
 from gpucc.devices.cuda.streams import made_current
 from tests.devices.products import on_gpu
+from tests.frontend.fakes import IDLE_AUTOGRAD
 
 
 @pytest.fixture
@@ -66,7 +67,7 @@ def torch(gpu, monkeypatch):
         Tensor=Tensor,
         from_dlpack=from_dlpack,
         bfloat16="bfloat16",
-        autograd=SimpleNamespace(graph=SimpleNamespace(increment_version=id)),
+        **IDLE_AUTOGRAD,
         cuda=SimpleNamespace(
             current_stream=current_stream,
             stream=stream,

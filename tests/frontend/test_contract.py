@@ -143,6 +143,7 @@ def test_a_failed_product_leaves_out_alone(device, place, rng):
         (((5, 2, 4), (5,)), "i8", None, {"axes": [(2, 0), 0, (0,)], "order": "F"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:numpy.matmul took this product")
 def test_options_mean_what_they_do_in_numpy(host_coded, rng, shapes, dtype, out, options):
     a, b = ((rng.standard_normal(shape) * 40).astype(dtype) for shape in shapes)
     ours, theirs = (f(a, b, out and np.zeros(*out), **options) for f in (host_coded.matmul, np.matmul))
@@ -239,10 +240,12 @@ def test_subclasses_and_objects_get_numpys_behaviour(host_coded):
 
     plain = np.arange(9).reshape(3, 3)
     for x in (plain.view(Tagged), np.ma.masked_equal(plain, 4), plain * Fraction(1, 3)):
-        for c in (host_coded.matmul(x, plain), host_coded.submit(x, plain).result()):
-            assert repr(c) == repr(np.matmul(x, plain))
+        with pytest.warns(RuntimeWarning, match="without the engine"):
+            results = host_coded.matmul(x, plain), host_coded.submit(x, plain).result()
+        assert [repr(c) for c in results] == [repr(np.matmul(x, plain))] * 2
 
 
+@pytest.mark.filterwarnings("ignore:numpy.matmul took this product")
 def test_an_array_ufunc_override_receives_the_call(host_coded):
     class Spy:
         def __array_ufunc__(self, ufunc, method, *inputs, **options):

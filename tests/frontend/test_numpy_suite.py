@@ -9,6 +9,7 @@ import pytest
 import gpucc
 
 theirs = pytest.importorskip("numpy._core.tests.test_multiarray")
+pytestmark = pytest.mark.filterwarnings("ignore:numpy.matmul took this product")
 
 
 class NumpyWith:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import gpucc
 from gpucc.frontend.operands import as_array
+from tests.frontend.fakes import IDLE_AUTOGRAD
 
 
 class Exported:
@@ -30,6 +31,9 @@ class FakeTensor(Exported):
     dtype = property(lambda self: self.array.dtype.name)
     resolve_conj = resolve_neg = lambda self: self
 
+    def detach(self):
+        return FakeTensor(self.array)
+
     def requires_grad_(self):
         self.requires_grad = True
         return self
@@ -40,7 +44,7 @@ def torch(request, monkeypatch):
     if request.param == "real":
         return pytest.importorskip("torch")
     fake = types.SimpleNamespace(Tensor=FakeTensor, from_dlpack=FakeTensor, bfloat16="bfloat16")
-    fake.autograd = types.SimpleNamespace(graph=types.SimpleNamespace(increment_version=id))
+    vars(fake).update(IDLE_AUTOGRAD)
     monkeypatch.setitem(sys.modules, "torch", fake)
     return fake
 
@@ -67,9 +71,29 @@ def test_a_tensor_may_be_out(host_coded, torch, rng):
     assert_allclose(memory, a @ a, atol=1e-11)
 
 
-def test_a_tensor_that_requires_a_gradient_is_refused(torch):
-    with pytest.raises(gpucc.GpuccError, match=r"requires a gradient.*detach"):
-        gpucc.matmul(np.eye(2), torch.from_dlpack(np.eye(2)).requires_grad_())
+def test_what_cannot_record_a_gradient_refuses_a_tensor_that_requires_one(host_coded, torch):
+    x, out = torch.from_dlpack(np.eye(2)).requires_grad_(), np.zeros((2, 2))
+    for call in lambda: host_coded.submit(x, x), lambda: host_coded.matmul(x, x, out):
+        with pytest.raises(gpucc.GpuccError, match=r"requires a gradient.*detach"):
+            call()
+    assert not out.any()
+    assert host_coded.plan(x, x).code == gpucc.PolyDot(2, 2)
+
+
+@pytest.mark.parametrize("error", [BufferError, RuntimeError, TypeError, ValueError])
+def test_what_dlpack_cannot_carry_goes_in_as_numpy_would_take_it(host_coded, error):
+    class Stubborn(Exported):
+        def __dlpack__(self, **options):
+            raise error("no such type in DLPack")
+
+    class Convertible(Stubborn):
+        def __array__(self, dtype=None, copy=None):
+            return self.array
+
+    a = np.arange(6.0).reshape(2, 3)
+    assert_allclose(host_coded.matmul(Convertible(a), a.T), a @ a.T, strict=True)
+    with pytest.raises(error, match="no such type"):
+        host_coded.matmul(Stubborn(a), a.T)
 
 
 def test_lazily_conjugated_tensors_are_conjugated(host_coded):

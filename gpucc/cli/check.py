@@ -1,0 +1,94 @@
+"""``gpucc check``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gpucc.cli.multiply import FORMATS, _check_shapes, _oriented, _size, _tell
+from gpucc.cli.options import print_json
+from gpucc.errors import GpuccError, SettingError
+
+if TYPE_CHECKING:
+    from gpucc.files import Contents
+    from gpucc.frontend.checking import Check
+
+WRONG, UNCHECKED = 1, 2  # as cmp and diff have them
+
+
+def check(
+    a: Annotated[
+        str, typer.Argument(metavar="A", help=f"A {FORMATS} file. FILE:NAME picks one of its arrays.")
+    ],
+    b: Annotated[str, typer.Argument(metavar="B", help="The right operand, likewise.")],
+    c: Annotated[str, typer.Argument(metavar="C", help="The product to be checked, likewise.")],
+    transpose_a: Annotated[bool, typer.Option("--transpose-a", help="Use the transpose of A.")] = False,
+    transpose_b: Annotated[bool, typer.Option("--transpose-b", help="Use the transpose of B.")] = False,
+    dtype: Annotated[str | None, typer.Option(help="Convert all three first, say to float32.")] = None,
+    rtol: Annotated[
+        float | None, typer.Option(help="Allow this multiple of |A||B|, in place of rounding's bound.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")] = False,
+) -> None:
+    """Check that C is the product of A and B. Exit codes: 0 right, 1 wrong, 2 could not be checked."""
+    try:
+        found = {source: _read(source, dtype) for source in dict.fromkeys([a, b, c])}
+        left, right, product = _oriented(found[a], transpose_a), _oriented(found[b], transpose_b), found[c]
+        notes = list(dict.fromkeys([*left.notes, *right.notes, *product.notes]))
+        _tell(notes)
+        outcome = _outcome(left, right, product, rtol)
+    except (GpuccError, OSError, MemoryError) as error:
+        typer.echo(f"gpucc: {str(error) or type(error).__name__}", err=True)
+        raise typer.Exit(UNCHECKED) from None
+
+    if as_json:
+        wrong = [{key: _for_json(value) for key, value in x._asdict().items()} for x in outcome.wrong]
+        print_json({"right": bool(outcome), "wrong": wrong, "truncated": outcome.truncated, "notes": notes})
+    else:
+        typer.echo(outcome)
+    if not outcome:
+        if not (product.typed or dtype or rtol) and product.array.dtype.kind in "fc":
+            _tell(
+                [f"{c} is text, so it was held to float64's digits; if it has fewer, give --dtype or --rtol"]
+            )
+        raise typer.Exit(WRONG)
+
+
+def _read(source: str, dtype: str | None) -> Contents:
+    from gpucc.files import read
+    from gpucc.files.dtypes import convert
+
+    contents = read(source)
+    return contents._replace(array=convert(contents.array, dtype)) if dtype else contents
+
+
+def _outcome(a: Contents, b: Contents, c: Contents, rtol: float | None) -> Check:
+    import gpucc
+    from gpucc.frontend.checking.numbers import BFLOAT16, Numbers
+    from gpucc.frontend.folding import Folding
+
+    if not (a.array.ndim and b.array.ndim):
+        raise SettingError(f"{'B' if a.array.ndim else 'A'} holds a single number, not a vector or matrix")
+    _check_shapes(a.array, b.array)
+    shape, product = Folding(a.array.shape, b.array.shape).result_shape, c.array
+    # A table cannot hold a vector or a scalar except as a matrix with one row or column.
+    if [size for size in product.shape if size != 1] != [size for size in shape if size != 1]:
+        expected = " × ".join(map(str, shape)) or "a scalar"
+        raise SettingError(f"C is {_size(product)}, but the product of A and B is {expected}")
+    if product.dtype.kind == "b":
+        raise SettingError("C is boolean, and only sums can be checked; save the counts, as integers")
+    product = product.reshape(shape)
+    widened = any("bfloat16 is read as" in note for note in c.notes)
+    return gpucc.check(a.array, b.array, Numbers(product, BFLOAT16) if widened else product, rtol=rtol)
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no complex or extended numbers, and null would not tell NaN from infinity."""
+    import numpy as np
+
+    if isinstance(value, int | tuple):
+        return value
+    if np.iscomplexobj(value):
+        return [_for_json(value.real), _for_json(value.imag)]
+    return float(value) if np.isfinite(float(value)) else str(value)

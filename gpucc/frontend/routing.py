@@ -1,0 +1,80 @@
+"""Which way each of PyTorch's products goes, and a count of those that have gone each way."""
+
+from __future__ import annotations
+
+import os
+import threading
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucc.devices import gpu_count
+from gpucc.frontend.folding import Folding
+from gpucc.frontend.operands import dtype_of
+from gpucc.frontend.session import Session
+from gpucc.planning import Request
+
+CODED, DIRECT, LEFT = "coded", "direct", "left to PyTorch"
+
+_KEPT_DECISIONS = 4096
+
+
+class Decision(NamedTuple):
+    route: str  # CODED, DIRECT, or LEFT and the reason
+    flops: int = 0
+    may_recurse: bool = False  # Strassen's algorithm may beat PyTorch's kernel
+
+
+class Row(NamedTuple):
+    route: str
+    kernel: str
+    calls: int
+    flops: int
+
+
+class TensorRouter:
+    """One ``torch_mode`` block's. Autograd's threads may call it too."""
+
+    def __init__(self, session: Session) -> None:
+        self.session, self.pid = session, os.getpid()
+        self._decisions: dict[tuple[Any, ...], Decision] = {}
+        self._counts: dict[tuple[str, str], list[int]] = {}
+        self._lock = threading.Lock()
+
+    def decide(self, a: Any, b: Any) -> Decision:
+        """For two tensors of one type and device, whose shapes fit."""
+        key = a.shape, b.shape, a.dtype, a.device
+        if (decision := self._decisions.get(key)) is None:
+            if len(self._decisions) >= _KEPT_DECISIONS:
+                self._decisions.clear()
+            decision = self._decisions[key] = self._ask_the_planner(a, b)
+        return decision
+
+    def count(self, kernel: str, route: str, flops: int = 0) -> None:
+        with self._lock:
+            counts = self._counts.setdefault((route, kernel), [0, 0])
+            counts[0] += 1
+            counts[1] += flops
+
+    def rows(self) -> list[Row]:
+        with self._lock:
+            return sorted(Row(*key, *counts) for key, counts in self._counts.items())  # type: ignore[call-arg]
+
+    def _ask_the_planner(self, a: Any, b: Any) -> Decision:
+        shape = Folding(tuple(a.shape), tuple(b.shape)).shape
+        flops = (8 if a.is_complex() else 2) * prod(shape)
+        if not (a.is_cpu or (a.is_cuda and gpu_count())):
+            why = "CuPy finds no GPU" if a.is_cuda else f"gpucc has no {a.device.type} device"
+            return Decision(f"{LEFT}: {why}", flops)
+        try:
+            dtype = dtype_of(a)
+        except TypeError:
+            dtype = np.dtype(bool)
+        if dtype.kind == "b":  # which PyTorch refuses
+            return Decision(f"{LEFT}: it is of {a.dtype}", flops)
+        router = self.session.runtime.planner.router
+        request = Request(shape, dtype, (dtype, dtype), source=str(a.device))
+        if router.route(request).why_direct is None:
+            return Decision(CODED, flops)
+        return Decision(DIRECT, flops, a.itemsize > 2 and router.may_recurse(request))
