@@ -12,7 +12,7 @@ import gpucc
 from gpucc.codes import Code
 from gpucc.engine.reports import Report, Stats, TaskRecord, Trace, WorkerStats
 from gpucc.frontend.checking import Check, WrongEntry
-from gpucc.frontend.mode import TorchStats
+from gpucc.frontend.interception import TorchStats
 from gpucc.frontend.resident import Resident
 from gpucc.planning import Plan
 
@@ -22,7 +22,19 @@ HEAD = """# API reference
 These names, and the objects that their methods return, are the public interface. Every subpackage is private.
 `python docs/make_api.py` writes this page from the docstrings."""
 
-RETURNED = [Resident, Plan, Report, Trace, TaskRecord, Stats, WorkerStats, Code, Check, WrongEntry, TorchStats]
+RETURNED = [
+    Resident,
+    Plan,
+    Report,
+    Trace,
+    TaskRecord,
+    Stats,
+    WorkerStats,
+    Code,
+    Check,
+    WrongEntry,
+    TorchStats,
+]
 
 
 def groups() -> dict[str, list[Any]]:

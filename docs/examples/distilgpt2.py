@@ -19,7 +19,9 @@ lesson = tokenizer("A coded product survives workers that stall, die or lie.", r
 
 
 def generate():
-    return model.generate(**prompt, max_new_tokens=12, do_sample=False, pad_token_id=tokenizer.eos_token_id)[0]
+    return model.generate(**prompt, max_new_tokens=12, do_sample=False, pad_token_id=tokenizer.eos_token_id)[
+        0
+    ]
 
 
 def train():

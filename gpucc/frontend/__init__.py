@@ -3,10 +3,9 @@
 from gpucc.frontend.checking import check
 from gpucc.frontend.default import matmul, use_engine
 from gpucc.frontend.engine import Engine
+from gpucc.frontend.interception import torch_mode
 from gpucc.frontend.job import Job
-from gpucc.frontend.mode import torch_mode
-from gpucc.frontend.products import dot, tensordot, transpose
-from gpucc.frontend.summation import einsum
+from gpucc.frontend.products import dot, einsum, tensordot, transpose
 
 __all__ = [
     "Engine",

@@ -24,7 +24,9 @@ def einsums(draw, dtypes, *, faults=True):
     stack, words, shapes = draw(st.lists(SIZES, max_size=2)), [], []
     for _ in range(draw(st.sampled_from([2, 2, 3, 4, 1]))):
         letters = draw(st.lists(st.sampled_from("abcZ"), max_size=3))
-        own = {letter: draw(st.sampled_from([size] * 7 + [1] + [5] * faults)) for letter, size in sizes.items()}
+        own = {
+            letter: draw(st.sampled_from([size] * 7 + [1] + [5] * faults)) for letter, size in sizes.items()
+        }
         shape = [own[letter] for letter in letters]
         if draw(st.integers(0, 3)) == 3:
             at = draw(st.integers(0, len(letters)))

@@ -44,7 +44,9 @@ def test_hard_operands_raise_no_false_alarm_and_hide_no_gross_error(rng, structu
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_sums_that_round_one_way_and_then_cancel_raise_no_false_alarm(rng, dtype):
     a, k = np.repeat(rng.uniform(1, 2, (20, 1)), 60000, axis=1).astype(dtype), np.arange(60000)
-    b = np.stack([np.where(k < 45000, 0.1, -0.3), np.where(k % 4, -0.1, 0.3), np.where(k, 1e-8, 1)], 1).astype(dtype)
+    b = np.stack(
+        [np.where(k < 45000, 0.1, -0.3), np.where(k % 4, -0.1, 0.3), np.where(k, 1e-8, 1)], 1
+    ).astype(dtype)
     in_lanes = sum(one_by_one(a[:, lane::4], b[lane::4]) for lane in range(4))
     assert all(gpucc.check(a, b, c) for c in (a @ b, one_by_one(a, b), in_lanes))
 

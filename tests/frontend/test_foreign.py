@@ -114,7 +114,13 @@ def test_types_that_numpy_casts_before_it_multiplies_are_coded(host_coded):
 @pytest.mark.parametrize("kind", [scipy.sparse.csr_array, scipy.sparse.coo_matrix])
 def test_a_sparse_operand_is_refused_with_the_remedy(host_coded, kind):
     calls = [partial(product, gpucc) for product in PRODUCTS.values()]
-    for call in [*calls, host_coded.matmul, host_coded.submit, host_coded.plan, lambda a, b: gpucc.check(a, b, A @ B)]:
+    for call in [
+        *calls,
+        host_coded.matmul,
+        host_coded.submit,
+        host_coded.plan,
+        lambda a, b: gpucc.check(a, b, A @ B),
+    ]:
         for pair in (kind(A), B), (A, kind(B)):
             with pytest.raises(TypeError, match=rf"sparse {kind.__name__}.*toarray"):
                 call(*pair)

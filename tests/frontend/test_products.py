@@ -77,7 +77,21 @@ A, B = np.arange(12.0).reshape(3, 4), np.arange(20.0).reshape(4, 5)
 
 @pytest.mark.parametrize(
     "axes",
-    [0, 1, 2, 3, -1, (1, 0), [[1], 0], ([0], [0]), ([1, 1], [0, 0]), ([1], [0, 1]), ([2], [0]), (1, 0, 0), 1.0],
+    [
+        0,
+        1,
+        2,
+        3,
+        -1,
+        (1, 0),
+        [[1], 0],
+        ([0], [0]),
+        ([1, 1], [0, 0]),
+        ([1], [0, 1]),
+        ([2], [0]),
+        (1, 0, 0),
+        1.0,
+    ],
     ids=str,
 )
 def test_tensordot_reads_its_axes_as_numpy_does(host_coded, axes):
@@ -117,7 +131,15 @@ def test_einsum_reads_its_subscripts_as_numpy_does(host_coded, arguments):
 
 @pytest.mark.parametrize(
     "optimize",
-    [True, "greedy", "optimal", ("greedy", 4), ["einsum_path", (0, 2), (0, 1)], ["einsum_path", (0, 1, 2)], "?"],
+    [
+        True,
+        "greedy",
+        "optimal",
+        ("greedy", 4),
+        ["einsum_path", (0, 2), (0, 1)],
+        ["einsum_path", (0, 1, 2)],
+        "?",
+    ],
     ids=str,
 )
 def test_einsum_takes_numpys_ways_to_optimize(host_coded, optimize):
@@ -161,7 +183,9 @@ def test_a_resident_matrix_is_multiplied_by_its_own_engine(host_coded):
         assert host_coded.stats().jobs >= jobs + 3
 
 
-@pytest.mark.parametrize("subscripts", ["ij,jk,kl->li", "bij,bjk,k->bi", "iij,jk->k", "i,j->ji", "ij,ij,ij->"])
+@pytest.mark.parametrize(
+    "subscripts", ["ij,jk,kl->li", "bij,bjk,k->bi", "iij,jk->k", "i,j->ji", "ij,ij,ij->"]
+)
 def test_opt_einsum_takes_gpucc_as_its_backend(host_coded, rng, subscripts):
     operands = [rng.standard_normal((4,) * len(word)) for word in subscripts.partition("->")[0].split(",")]
     expected = np.einsum(subscripts, *operands)

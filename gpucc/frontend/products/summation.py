@@ -13,8 +13,8 @@ import numpy as np
 from gpucc.frontend.contraction import Labels, Matmul, Term, cast, contracted, reduced, unbroadcast
 from gpucc.frontend.default import session_for
 from gpucc.frontend.engine import Engine
-from gpucc.frontend.family import Family, evaluate
 from gpucc.frontend.operands import dtype_of, is_bfloat16, is_tensor
+from gpucc.frontend.products.family import Family, evaluate
 from gpucc.frontend.rules import stand_in
 
 Path = Sequence[Sequence[int]]  # each step takes these terms out of the list, and appends their product

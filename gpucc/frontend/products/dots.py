@@ -13,9 +13,9 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from gpucc.frontend.contraction import Term, cast, contracted, permuted
 from gpucc.frontend.default import session_for
 from gpucc.frontend.engine import Engine
-from gpucc.frontend.family import Family, evaluate
 from gpucc.frontend.foreign import refuse_sparse
 from gpucc.frontend.operands import ResidentView, dtype_of, is_cupy, is_tensor
+from gpucc.frontend.products.family import Family, evaluate
 from gpucc.frontend.rules import stand_in
 from gpucc.frontend.session import Session
 

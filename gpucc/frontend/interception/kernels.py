@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from gpucc.frontend.routing import CODED, DIRECT, LEFT, TensorRouter
+from gpucc.frontend.interception.routing import CODED, DIRECT, LEFT, TensorRouter
 
 _KEY_NAME = "CustomRNGKeyId"
 _KEY = torch._C._parse_dispatch_key(_KEY_NAME)

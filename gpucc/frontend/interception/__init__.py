@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from gpucc.frontend.default import session_for
 from gpucc.frontend.engine import Engine
-from gpucc.frontend.routing import CODED, DIRECT, TensorRouter
+from gpucc.frontend.interception.routing import CODED, DIRECT, TensorRouter
 from gpucc.tables import Table, Tabular
 
 
@@ -57,7 +57,7 @@ def torch_mode(engine: Engine | None = None) -> Iterator[TorchStats]:
     """
     session = session_for(engine)
     session.dispatcher.check_open()
-    from gpucc.frontend.interception import intercepted
+    from gpucc.frontend.interception.kernels import intercepted
 
     with intercepted(router := TensorRouter(session)):
         yield TorchStats(router)
