@@ -43,7 +43,7 @@ def torch_model(settings: Settings) -> Iterator[Row]:
     ]
     for case, call, rounds in cases:
         settings.progress(case)
-        contenders = {"ours": partial(_within_mode, call), "PyTorch": call}
+        contenders: dict[str, Callable[[], Any]] = {"ours": partial(_within_mode, call), "PyTorch": call}
         check = partial(_error, call().double())
         timings = interleave(contenders, rounds=2 if settings.quick else rounds, check=check)
         yield Row.compare(case, *timings.values(), target=settings.target(at_most(1.05)))

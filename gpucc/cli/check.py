@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gpucc.cli.multiply import FORMATS, _check_shapes, _oriented, _size, _tell
-from gpucc.cli.options import print_json
+from gpucc.cli.options import HeaderA, HeaderB, HeaderC, LabelsA, LabelsB, LabelsC, print_json
 from gpucc.errors import GpuccError, SettingError
 
 if TYPE_CHECKING:
@@ -19,12 +19,21 @@ WRONG, UNCHECKED = 1, 2  # as cmp and diff have them
 
 def check(
     a: Annotated[
-        str, typer.Argument(metavar="A", help=f"A {FORMATS} file. FILE:NAME picks one of its arrays.")
+        str,
+        typer.Argument(
+            metavar="A", help=f"A MATLAB, Octave, HDF5, {FORMATS} file. FILE:NAME picks one of its arrays."
+        ),
     ],
     b: Annotated[str, typer.Argument(metavar="B", help="The right operand, likewise.")],
     c: Annotated[str, typer.Argument(metavar="C", help="The product to be checked, likewise.")],
     transpose_a: Annotated[bool, typer.Option("--transpose-a", help="Use the transpose of A.")] = False,
     transpose_b: Annotated[bool, typer.Option("--transpose-b", help="Use the transpose of B.")] = False,
+    header_a: HeaderA = None,
+    header_b: HeaderB = None,
+    header_c: HeaderC = None,
+    labels_a: LabelsA = None,
+    labels_b: LabelsB = None,
+    labels_c: LabelsC = None,
     dtype: Annotated[str | None, typer.Option(help="Convert all three first, say to float32.")] = None,
     rtol: Annotated[
         float | None, typer.Option(help="Allow this multiple of |A||B|, in place of rounding's bound.")
@@ -33,8 +42,11 @@ def check(
 ) -> None:
     """Check that C is the product of A and B. Exit codes: 0 right, 1 wrong, 2 could not be checked."""
     try:
-        found = {source: _read(source, dtype) for source in dict.fromkeys([a, b, c])}
-        left, right, product = _oriented(found[a], transpose_a), _oriented(found[b], transpose_b), found[c]
+        first = _read(a, dtype, header=header_a, labels=labels_a, operand="a")
+        same = (a, header_a, labels_a) == (b, header_b, labels_b)
+        second = first if same else _read(b, dtype, header=header_b, labels=labels_b, operand="b")
+        product = _read(c, dtype, header=header_c, labels=labels_c, operand="c")
+        left, right = _oriented(first, transpose_a), _oriented(second, transpose_b)
         notes = list(dict.fromkeys([*left.notes, *right.notes, *product.notes]))
         _tell(notes)
         outcome = _outcome(left, right, product, rtol)
@@ -55,11 +67,11 @@ def check(
         raise typer.Exit(WRONG)
 
 
-def _read(source: str, dtype: str | None) -> Contents:
+def _read(source: str, dtype: str | None, **layout: Any) -> Contents:
     from gpucc.files import read
     from gpucc.files.dtypes import convert
 
-    contents = read(source)
+    contents = read(source, **layout)
     return contents._replace(array=convert(contents.array, dtype)) if dtype else contents
 
 

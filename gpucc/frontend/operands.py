@@ -129,11 +129,18 @@ def needs_autograd(x: Any) -> bool:
     if not is_tensor(x):
         return False
     torch = sys.modules["torch"]
+    state = torch._C  # noqa: SLF001 (these have no public names)
     return bool(
         (x.requires_grad and torch.is_grad_enabled())
-        or torch._C._functorch.is_functorch_wrapped_tensor(x)  # noqa: SLF001 (it has no public name)
-        or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+        or state._functorch.is_functorch_wrapped_tensor(x)  # noqa: SLF001
+        or (state._is_fwd_grad_enabled() and torch.autograd.forward_ad.unpack_dual(x).tangent is not None)  # noqa: SLF001
     )
+
+
+def untraced(function: Callable[..., Any], *operands: Any) -> Callable[..., Any]:
+    """``function``, out of ``torch.compile``'s sight. That would trace into the engine, and fail there."""
+    disable = getattr(sys.modules.get("torch._dynamo"), "disable", None)
+    return disable(function) if disable and any(map(is_tensor, operands)) else function
 
 
 def detached(x: Any) -> Any:

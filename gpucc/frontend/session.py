@@ -27,6 +27,7 @@ from gpucc.frontend.operands import (
     needs_autograd,
     on_torch_stream,
     owner_of,
+    untraced,
 )
 from gpucc.frontend.snapshot import Snapshot
 from gpucc.planning import Plan, Request
@@ -70,6 +71,9 @@ class Session:
                 return c
             if native != "never":
                 return np.matmul(a, b, out, **options) if options else np.matmul(a, b, out)
+        return untraced(self._checked_matmul, a, b)(a, b, out, options)
+
+    def _checked_matmul(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
         if out is None and (needs_autograd(a) or needs_autograd(b)):
             from gpucc.frontend.autograd import recorded_matmul
 

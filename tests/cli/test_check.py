@@ -1,5 +1,6 @@
 import json
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -69,3 +70,18 @@ def test_a_bfloat16_file_is_held_to_its_own_precision(capsys, pair):
     with open("c.safetensors", "wb") as file:
         file.write(struct.pack("<Q", len(header)) + header.encode() + upper.tobytes())
     assert run(capsys, "check", "m.npz:a", "m.npz:b", "c.safetensors").code == 0
+
+
+@pytest.mark.parametrize("operand", "abc")
+def test_each_table_has_its_own_flags_for_headings_and_labels(capsys, pair, operand):
+    a, b = (x.astype("f8") for x in pair)
+    for name, x in zip("abc", (a, b, a @ b), strict=True):
+        rows = [[*map(repr, row)] for row in x.tolist()]
+        if name == operand:
+            years = [str(2001 + i) for i in range(x.shape[1] + 1)]
+            rows = [years, *([str(i), *row] for i, row in enumerate(rows, 1))]
+        Path(f"{name}.csv").write_text("\n".join(map(",".join, rows)))
+    command = "check", "a.csv", "b.csv", "c.csv"
+    finished = run(capsys, *command)
+    assert finished.code == 2 and f"--header-{operand}" in finished.err
+    assert run(capsys, *command, f"--header-{operand}", f"--labels-{operand}").code == 0

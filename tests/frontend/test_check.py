@@ -115,7 +115,8 @@ def test_nan_overflow_and_underflow_pass_only_where_they_belong(rng, dtype):
         b[:, 8] *= info.tiny
         right = a @ b
     assert gpucc.check(a, b, right)
-    for index, value in [((0, 0), 1), ((80, 6), 1), ((80, 9), np.nan), ((80, 9), np.inf), ((21, 9), 1), ((80, 7), 1), ((80, 9), 99)]:  # fmt: skip
+    ones = [(index, 1) for index in [(0, 0), (80, 6), (21, 9), (80, 7)]]
+    for index, value in ones + [((80, 9), value) for value in (np.nan, np.inf, 99)]:
         c = right.copy()
         c[index] = value
         assert places(gpucc.check(a, b, c)) == {index}

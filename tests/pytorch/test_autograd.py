@@ -39,8 +39,17 @@ def gradients(c, inputs):
 def test_first_and_second_derivatives_match_finite_differences(engine, shapes, dtype):
     matmul, pair = partial(gpucc.matmul, engine=engine), leaves(*shapes, dtype=dtype)
     assert_close(matmul(*pair), torch.matmul(*pair))
-    assert torch.autograd.gradcheck(matmul, pair, check_forward_ad=True)
-    assert torch.autograd.gradgradcheck(matmul, pair, fast_mode=True)
+    # Which results are decoded, and so the last bits, depend on timing.
+    assert torch.autograd.gradcheck(matmul, pair, check_forward_ad=True, nondet_tol=1e-11)
+    assert torch.autograd.gradgradcheck(matmul, pair, fast_mode=True, nondet_tol=1e-11)
+
+
+@pytest.mark.parametrize("reproducible", [False, True])
+def test_gradcheck_needs_no_allowance_where_the_bits_repeat(reproducible):
+    pair = leaves((2, 1, 1, 2), (2, 2, 2), dtype=torch.complex128)
+    with gpucc.Engine([gpucc.Worker("cpu")] * 2, accuracy="reproducible") as engine:
+        matmul = engine.matmul if reproducible else gpucc.matmul
+        assert torch.autograd.gradcheck(matmul, pair) and torch.autograd.gradgradcheck(matmul, pair)
 
 
 @pytest.mark.parametrize("shapes", [((0, 3), (3, 2)), ((2, 0), (0, 2)), ((0, 2, 3), (1, 3, 2))], ids=str)
@@ -108,6 +117,16 @@ def test_function_transforms_work(engine):
     for transform in partial(torch.vmap, in_dims=(1, None)), torch.func.jacrev, torch.func.jacfwd:
         x = a if isinstance(transform, partial) else a[0]
         assert_close(transform(engine.matmul)(x, b), transform(torch.matmul)(x, b))
+
+
+def test_a_compiled_function_may_call_the_products(engine):
+    def call(library, w, **options):
+        return library.einsum("ij,kj", library.matmul(w.sin(), w, **options).cos(), w, **options)
+
+    (w,) = leaves((3, 3))
+    c, expected = torch.compile(call, backend="eager")(gpucc, w, engine=engine), call(torch, w)
+    assert_close((c, gradients(c, w)), (expected, gradients(expected, w)))
+    assert engine.stats().jobs == 6
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -15,6 +15,15 @@ from gpucc.planning.routes import Router
 torch = pytest.importorskip("torch")
 nn, assert_close = torch.nn, torch.testing.assert_close
 
+
+@pytest.fixture(autouse=True, params=["as found", "every operation"])
+def hook(request, monkeypatch):
+    from gpucc.frontend.interception import hooks
+
+    if request.param == "every operation":
+        monkeypatch.setattr(hooks, "_hook", hooks._EveryOperation)
+
+
 # The kernel that is expected, and a call on a stack x, a matrix w and a vector v.
 CALLS = {
     "@": ("mm", lambda x, w, v: x @ w),
@@ -25,6 +34,7 @@ CALLS = {
     "bmm of a view": ("bmm", lambda x, w, v: x.permute(2, 0, 1) @ x.permute(2, 1, 0)),
     "addmm": ("addmm", lambda x, w, v: torch.addmm(v[:, None], w, w, beta=2, alpha=-0.5)),
     "addmm of NaN": ("addmm", lambda x, w, v: torch.addmm(torch.nan * w.detach(), w, w, beta=0)),
+    "addmm of adjoints": ("addmm", lambda x, w, v: torch.addmm(w.conj(), w.mH, w.conj())),
     "addmm_": ("addmm", lambda x, w, v: w.clone().addmm_(w, w.T, beta=3)),
     "baddbmm": ("baddbmm", lambda x, w, v: torch.baddbmm(w, x.mT, x, alpha=2)),
     "addbmm": ("addbmm", lambda x, w, v: torch.addbmm(w, x.mT, x)),
@@ -60,6 +70,59 @@ def test_both_backward_products_are_coded(engine):
     with gpucc.torch_mode(engine) as stats:
         (a @ b).sum().backward()
     assert stats.coded == {"mm": 3}
+
+
+def test_other_operations_keep_their_own_kernels_and_so_their_bits():
+    # These have generic kernels too, which PyTorch would choose under a back end's dispatch key.
+    x = torch.randn(4, 6, 50, requires_grad=True)
+    layers = nn.Sequential(nn.LayerNorm(50), nn.GroupNorm(2, 6), nn.Linear(50, 9), nn.SiLU(), nn.Softmax(-1))
+    with gpucc.torch_mode():
+        ours = with_gradients(layers, [x])
+    assert_close(ours, with_gradients(layers, [x]), rtol=0, atol=0)
+
+
+def test_layers_are_coded_in_inference_mode(engine):
+    layer, x = nn.Linear(4, 3), torch.randn(2, 5, 4)
+    with torch.inference_mode(), gpucc.torch_mode(engine) as stats:
+        y = layer(x) @ x[0, :3]
+    assert stats.coded == {"addmm": 1, "mm": 1}
+    assert_close(y, layer(x) @ x[0, :3])
+
+
+def test_derivatives_in_forward_mode_are_coded(engine):
+    a, hessian = torch.randn(3, 3, dtype=torch.float64), torch.func.hessian(lambda w: (w @ w).sin().sum())
+    with gpucc.torch_mode(engine) as stats:
+        ours = hessian(a)
+    assert stats.coded and not stats.left
+    assert_close(ours, hessian(a))
+
+
+def test_a_compiled_functions_products_are_coded_within_its_graphs_and_between_them(engine):
+    between = torch.compiler.disable(lambda w: w @ w, recursive=False)
+
+    def call(w):
+        return between((w @ w).sin()) @ w
+
+    torch.compiler.reset()
+    a = torch.randn(4, 4)
+    with gpucc.torch_mode(engine) as stats:
+        c = torch.compile(call, backend="aot_eager")(a)
+    assert stats.coded == {"mm": 3}
+    assert_close(c, call(a))
+
+
+def test_a_result_may_be_resized(engine):
+    a = torch.eye(2)
+    with gpucc.torch_mode(engine):
+        assert (a @ a).resize_(3, 2)[:2].tolist() == a.tolist()
+
+
+def test_sparse_products_are_left_to_pytorch(engine):
+    a = torch.randn(3, 3)
+    with gpucc.torch_mode(engine) as stats:
+        c = a.to_sparse() @ a
+    assert stats.left == {"mm": 1} and "not dense" in str(stats)
+    assert_close(c, a @ a)
 
 
 def test_out_is_written_and_resized_as_pytorch_would(engine):

@@ -57,7 +57,7 @@ def torch_mode(engine: Engine | None = None) -> Iterator[TorchStats]:
     """
     session = session_for(engine)
     session.dispatcher.check_open()
-    from gpucc.frontend.interception.kernels import intercepted
+    from gpucc.frontend.interception.hooks import intercepted
 
     with intercepted(router := TensorRouter(session)):
         yield TorchStats(router)

@@ -22,6 +22,7 @@ from gpucc.frontend.operands import (
     is_numeric,
     is_tensor,
     tensor_copy,
+    untraced,
 )
 from gpucc.frontend.session import Session
 
@@ -104,7 +105,7 @@ def evaluate(
         refuse_sparse(*operands)
     else:
         with family.activate():
-            return ours(family)
+            return untraced(ours, *operands)(family)
     c = numpys(*operands)
     if session.is_default:
         return c
