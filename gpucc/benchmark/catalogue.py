@@ -15,6 +15,7 @@ from gpucc.benchmark import (
     model,
     pauses,
     promises,
+    resident,
     shapes,
     soak,
     strassen,
@@ -36,6 +37,7 @@ ANYWHERE: dict[str, Scenario] = {
     "mixed-single": mixed.mixed_single,
     "death-stream": mixed.death_stream,
     "death-single": mixed.death_single,
+    "resident-speeds": resident.speeds.speeds,
     "pauses": pauses.pauses,
     "pauses-local": pauses.pauses_local,
     "shapes": shapes.shapes,
@@ -47,11 +49,18 @@ ANYWHERE: dict[str, Scenario] = {
     "scaling": healthy.scaling,
     "memory": memory.memory,
 }
-SCENARIOS: dict[str, Scenario] = {**gpu.SCENARIOS, **ANYWHERE, **cluster.SCENARIOS, **soak.SCENARIOS}
-SCENARIOS["torch"] = model.torch_model  # only by name, since it downloads a model
+SCENARIOS: dict[str, Scenario] = {
+    **gpu.SCENARIOS,
+    **ANYWHERE,
+    **cluster.SCENARIOS,
+    **resident.SCENARIOS,
+    **soak.SCENARIOS,
+    "torch": model.torch_model,  # only by name, since it downloads a model
+}
 NOT_IN_QUICK = (
     "mixed-single",
     "pauses-local",
+    "resident-speeds",
     "shapes",
     "certifying",
     "structured",

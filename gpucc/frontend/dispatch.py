@@ -61,6 +61,7 @@ class Dispatcher:
         self._drivers = self._busy = 0
         self._has_callback_thread = False
         self._callback_thread: int | None = None
+        runtime.pool.count_queue(self._queue)
 
     def check_open(self) -> None:
         if self._pid != os.getpid():
@@ -143,7 +144,7 @@ class Dispatcher:
                 jobs = list(self._pending)
             for job in reversed(jobs):  # last first, or each would make way for the next
                 job.cancel()
-            self._runtime.pool.close()
+            self._runtime.close()
             self._wakeups.put(None)
             with self._changed:
                 self._callbacks_due.notify_all()
