@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 
 from gpucc.benchmark import (
+    checking,
     cluster,
     dropin,
     gpu,
     healthy,
     memory,
     mixed,
+    model,
     pauses,
     promises,
     resident,
@@ -40,6 +42,7 @@ ANYWHERE: dict[str, Scenario] = {
     "pauses-local": pauses.pauses_local,
     "shapes": shapes.shapes,
     "verify": healthy.verify,
+    "check": checking.check,
     "certifying": promises.certifying,
     "structured": promises.structured,
     "overhead": healthy.overhead,
@@ -52,6 +55,7 @@ SCENARIOS: dict[str, Scenario] = {
     **cluster.SCENARIOS,
     **resident.SCENARIOS,
     **soak.SCENARIOS,
+    "torch": model.torch_model,  # only by name, since it downloads a model
 }
 NOT_IN_QUICK = (
     "mixed-single",
