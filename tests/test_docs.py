@@ -43,6 +43,8 @@ class WithoutFences(doctest.DocTestParser):
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_manuals_examples_run_without_an_error(name):
+    if "import torch" in EXAMPLES[name]:
+        pytest.importorskip("torch")
     exec(EXAMPLES[name], {})
 
 

@@ -252,8 +252,8 @@ class CodedProduct:
             if isinstance(message, Progress):
                 return message
             if message is NEW_RESULT and self._download:
-                results = self._product.results.copy()
-                self._download.take({point: result.buffer for point, result in results.items()})
+                results = self._product.results  # ``dict.copy`` could let another thread in halfway
+                self._download.take({p: result.buffer for p in list(results) if (result := results.get(p))})
             elif isinstance(message, Member):  # it returned the wrong shape or type
                 self._caught.add(message)
             elif message is None:
