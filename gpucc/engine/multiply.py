@@ -73,7 +73,7 @@ def multiply(
                     with np.errstate(over=overflow):
                         output.write((items, rows, columns), c)
                     del c
-            context.record(_summary(plan, problem))
+            context.record(_summary(plan, problem, whole=memory_cap is None))
             return output
 
         except threads.NoThreads:
@@ -156,8 +156,8 @@ def _direct_error(plan: FullPlan) -> float:
     return accuracy.error_estimate(promised_type(plan.dtype), plan.piece.k, repeats=plan.repeats)
 
 
-def _summary(plan: FullPlan, problem: Problem) -> Report:
-    notes = [f"tiled into {plan.pieces} pieces to fit in memory"] * plan.short_of_memory
+def _summary(plan: FullPlan, problem: Problem, *, whole: bool) -> Report:
+    notes = [f"tiled into {plan.pieces} pieces to fit in memory"] * (whole and plan.short_of_memory)
     if plan.recursion:
         notes.append(f"it was taken {plan.note}")
     if plan.dtype.char in "dD" and problem.dtype.char in "efF":

@@ -64,7 +64,7 @@ class Panels(NamedTuple):
     holds_a: bool
     sums: np.dtype[Any]  # the type in which a block is added up
     run: int  # bytes that a store reads or writes at once
-    working: int  # bytes for one product of tiles, beside the tiles
+    working: int | None  # bytes that one product of tiles must fit in, beside the tiles, if it may be cut
     memory: int
     bytes_read: int
 
@@ -232,7 +232,7 @@ def _best_block(
     seconds, memory, read, rows, columns = np.broadcast_arrays(seconds, memory, read, rows, columns)
     at = np.where(memory <= capacity, seconds, math.inf).argmin()  # the first is the smallest
     block = int(rows.flat[at]), int(columns.flat[at])
-    figures = run, working, int(memory.flat[at]), round(read.flat[at])
+    figures = run, None if request.reproducible else working, int(memory.flat[at]), round(read.flat[at])
     return float(seconds.flat[at]), Panels(items, block, tile, holds_a, sums, *figures)
 
 
@@ -258,5 +258,6 @@ def _working(request: PanelRequest, depth: int, tile: tuple[int, int, int]) -> i
     as_they_are = dtype.char in "fdFD" and request.a.dtype == request.b.dtype == dtype
     if request.direct and as_they_are and not request.reproducible:
         return 0
-    copies = 2 if request.reproducible else 1
-    return copies * depth * promised_type(dtype).itemsize * (m * k + k * n + 3 * m * n)
+    if request.reproducible:  # it cannot be cut, and may run in double precision
+        return depth * np.promote_types(dtype, np.float64).itemsize * (2 * (m * k + k * n) + 6 * m * n)
+    return depth * promised_type(dtype).itemsize * (m * k + k * n + 3 * m * n)

@@ -194,6 +194,13 @@ def test_reproducible_bits_follow_neither_workers_nor_limit_nor_store(shelf, rng
     assert_array_equal(*found)
 
 
+@pytest.mark.parametrize("dtype", "efF")
+def test_a_reproducible_product_that_is_planned_has_room_for_its_tiles(shelf, rng, dtype):
+    a = rng.integers(-3, 4, (90, 90)).astype(dtype)
+    with limited(2 << 20, accuracy="reproducible") as engine:
+        assert_array_equal(engine.matmul(shelf.put("hdf5", a), a.copy()), a @ a)
+
+
 def test_long_sums_keep_their_digits_and_integers_wrap(shelf, rng):
     for dtype, tolerance in ("e", 1e-3), ("f", 2e-6):
         a = np.full((8, 40_000), 0.1, dtype)
