@@ -26,7 +26,7 @@ from gpucc.files.stored import require
 from gpucc.workers.dask.connect import open_cluster
 
 CHUNK, LIMIT = 1024, 256 * MIB
-N, LARGE_N, CLUSTER_N, QUICK_N = 8192, 17_664, 6144, 2048
+N, LARGE_N, CLUSTER_N, QUICK_N = 8192, 17_664, 4096, 2048
 _KILLED_AT = 0.25  # of a healthy product's time
 
 

@@ -14,7 +14,6 @@ import gpucc
 from gpucc import simulation
 from gpucc.benchmark.rows import Row, Settings
 from gpucc.benchmark.stored import CHUNK, folder_of
-from gpucc.benchmark.timing import wall_clock
 from gpucc.planning.delay import Candidate
 from gpucc.planning.panels import Layout, PanelRequest, plan_panels
 from gpucc.simulation.summary import run_once
@@ -58,7 +57,7 @@ def terabyte(settings: Settings) -> Iterator[Row]:
 
 def measure(n: int) -> Costs:
     """On a real worker process. The master's time includes that of Dask's scheduler, which it hosts."""
-    from gpucc.workers.dask.local import local_cluster
+    from gpucc.workers.dask.local import local_cluster, processes
 
     with local_cluster(1, threads_per_worker=1) as client:
         with (
@@ -73,7 +72,11 @@ def measure(n: int) -> Costs:
             folder_of(n) as large,
             gpucc.Engine(gpucc.dask_workers(client), memory_limit=16 * n**2 + (64 << 20)) as engine,
         ):
-            seconds = wall_clock(lambda: engine.matmul(large.a, large.b, large.c))[1]
+            # Its processor time, since here its reader and its writer could use another core.
+            (worker,) = processes(client).values()
+            began = sum(worker.cpu_times()[:2])
+            engine.matmul(large.a, large.b, large.c)
+            seconds = sum(worker.cpu_times()[:2]) - began
             return Costs(2 * n**3 / seconds, master, max(error, large.check()))
 
 
