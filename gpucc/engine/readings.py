@@ -13,6 +13,7 @@ import numpy as np
 from gpucc.devices import CPU, Device, cpu_speeds, get_device
 from gpucc.devices.blas import thread_count
 from gpucc.devices.cpu_memory import Scratch
+from gpucc.devices.cuda import speeds as gpu_speeds
 from gpucc.engine.pool import Pool
 from gpucc.errors import CapacityError
 from gpucc.planning import Request
@@ -26,6 +27,8 @@ _USABLE = 0.85
 _CPU_BANDWIDTH, _GPU_BANDWIDTH = 1e10, 5e11  # bytes read or written a second, until that is measured
 _CPU_PROBE, _GPU_PROBE = 16 << 20, 128 << 20  # bytes: more than the caches hold
 _WORTH_TIMING = 5e10  # operations for each core: about a second, beside which the timing is not felt
+_WORTH_TIMING_A_GPU = 2e12
+_WORTH_COMPILING = 20.0  # seconds of a GPU's products, whose tenth would repay loading the coding kernels
 
 _IN_PARTS = "multiply it in parts, use a smaller dtype, or give a memory map as out"
 _CRAMPED = 4  # a worker with so many times less room than most is not worth making all tasks smaller for
@@ -102,8 +105,22 @@ class LiveReadings:
             _bandwidths[device] = 2 * size / seconds
         return _bandwidths.get(device, _CPU_BANDWIDTH if device is CPU else _GPU_BANDWIDTH)
 
-    def speeds(self, dtype: np.dtype[Any], flops: float) -> Speeds | None:
+    def speeds(self, dtype: np.dtype[Any], flops: float, source: str) -> Speeds | None:
         self._large_flops += flops
+        return self._host_speeds(dtype) if source == CPU.name else self._gpu_speeds(dtype, get_device(source))
+
+    def _gpu_speeds(self, dtype: np.dtype[Any], device: Device) -> Speeds | None:
+        needed = max(gpu_speeds.probe_bytes(dtype), 2 * _GPU_PROBE)
+        if (
+            self._large_flops < _WORTH_TIMING_A_GPU
+            or min(self._limit or needed, device.available_memory() // 4) < needed
+        ):
+            return None
+        if self._large_flops < _WORTH_COMPILING * (rate := gpu_speeds.product_rate(device, dtype)):
+            return None
+        return Speeds(1, rate, self.bandwidth(device.name, _GPU_PROBE))
+
+    def _host_speeds(self, dtype: np.dtype[Any]) -> Speeds | None:
         if self._large_flops < _WORTH_TIMING * self._pool.hardware.cores or not (threads := thread_count()):
             return None
         if self._limit is not None and self._limit < cpu_speeds.PROBE_BYTES:

@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from gpucc.codes import Code, Systematic, Uncoded, UncodedHalf, scheme_of
-from gpucc.errors import CapacityError
+from gpucc.codes import Code, Strassen, Systematic, Uncoded, UncodedHalf, scheme_of
+from gpucc.codes.families import MAX_LEVELS
+from gpucc.errors import AccuracyError, CapacityError
 from gpucc.planning import candidates, costs, memory, recursion
 from gpucc.planning.makespan import pauses_met
 from gpucc.planning.plan import FullPlan
-from gpucc.planning.request import HOST, Hardware, Readings, Request, Settings
+from gpucc.planning.request import HOST, Hardware, Readings, Request, Settings, Speeds
 from gpucc.planning.routes import Route, Router, promised_type, working_type
 from gpucc.planning.selection import Choice, Offer, Selector, Views
 from gpucc.planning.shapes import Shape, piece_count, task_cost, task_count, whole_cost
@@ -90,10 +92,31 @@ class Planner:
             return choose()
 
     def _recursive(self, request: Request, readings: Readings, explain: bool) -> FullPlan | None:
-        """A direct plan by Strassen's algorithm, if that is quicker than BLAS and takes A + B + C at most."""
-        dtype, shape, accuracy = request.dtype, request.shape, self._settings.accuracy
-        if not (speeds := readings.speeds(dtype, math.inf if explain else whole_cost(shape, dtype).flops)):
+        """A plan by Strassen's algorithm, if that is quicker than BLAS and takes A + B + C at most."""
+        flops = math.inf if explain else whole_cost(request.shape, request.dtype).flops
+        if not (speeds := readings.speeds(request.dtype, flops, request.source)):
             return None
+        if request.source == HOST:
+            return self._recursive_on_host(request, readings, speeds)
+        plan = self._recursive_on_gpu(request, readings, speeds)
+        return _with_split(plan, readings) if plan and explain else plan
+
+    def _recursive_on_gpu(self, request: Request, readings: Readings, speeds: Speeds) -> FullPlan | None:
+        """The streams take the products of the code ``Strassen`` as tasks."""
+        dtype, home, certifies = request.dtype, request.source, self._settings.accuracy == "componentwise"
+        room = min(capacity := readings.capacity(request, home), whole_cost(request.shape, dtype).nbytes)
+        fit = partial(self._coded, request, Route(None, dtype), home, room, math.inf, readings.workers())
+        best, least = None, recursion.WORTH_IT_ON_A_GPU
+        for levels in range(1, MAX_LEVELS):
+            with suppress(CapacityError, AccuracyError):
+                if (plan := fit(Strassen(levels), 1.0)).dtype == dtype:
+                    share = recursion.share_on_gpu(request, levels, plan.piece, speeds, certifies=certifies)
+                    best, least = (plan, share) if share <= least else (best, least)
+        return best and replace(best, capacity=capacity)
+
+    def _recursive_on_host(self, request: Request, readings: Readings, speeds: Speeds) -> FullPlan | None:
+        """The caller's threads take the products, so the plan is direct."""
+        dtype, shape, accuracy = request.dtype, request.shape, self._settings.accuracy
         plan = _direct(request, Route("", dtype), readings)
         capacity, piece, blocks = readings.capacity(request, HOST), plan.piece, plan.memory
         if request.symmetric:

@@ -77,4 +77,4 @@ class TensorRouter:
         request = Request(shape, dtype, (dtype, dtype), source=str(a.device))
         if router.route(request).why_direct is None:
             return Decision(CODED, flops)
-        return Decision(DIRECT, flops, a.itemsize > 2 and router.may_recurse(request))
+        return Decision(DIRECT, flops, a.is_cpu and a.itemsize > 2 and router.may_recurse(request))
