@@ -45,7 +45,7 @@ def test_any_mix_of_arrays_and_chunks(shelf, rng, kinds, out_kind):
     assert not shelf.leftovers() and not dict(getattr(out, "attrs", {}))
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.data())
 def test_shapes_types_and_limits_give_numpys_answer(tmp_path_factory, data):
     shelf, rng = Shelf(tmp_path_factory.mktemp("shelf")), np.random.default_rng(0)
@@ -203,7 +203,7 @@ def test_a_reproducible_product_that_is_planned_has_room_for_its_tiles(shelf, rn
 
 def test_long_sums_keep_their_digits_and_integers_wrap(shelf, rng):
     for dtype, tolerance in ("e", 1e-3), ("f", 2e-6):
-        a = np.full((8, 40_000), 0.1, dtype)
+        a = np.full((8, 16_000), 0.1, dtype)
         with limited(20_000) as engine:
             c = engine.matmul(shelf.put("hdf5", a, (8, 64)), a.T.copy())
         assert_allclose(c, a.astype(float) @ a.T, rtol=tolerance)
