@@ -18,7 +18,9 @@ from gpucc.benchmark import (
     resident,
     shapes,
     soak,
+    stored,
     strassen,
+    terabyte,
 )
 from gpucc.benchmark.rows import Row, Settings
 from gpucc.devices import gpu_count
@@ -54,6 +56,8 @@ SCENARIOS: dict[str, Scenario] = {
     **ANYWHERE,
     **cluster.SCENARIOS,
     **resident.SCENARIOS,
+    **stored.SCENARIOS,
+    **terabyte.SCENARIOS,
     **soak.SCENARIOS,
     "torch": model.torch_model,  # only by name, since it downloads a model
 }

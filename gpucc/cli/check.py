@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gpucc.cli.multiply import FORMATS, _check_shapes, _oriented, _size, _tell
+from gpucc.cli.multiply import FORMATS, _check_shapes, _loaded, _oriented, _size, _tell
 from gpucc.cli.options import HeaderA, HeaderB, HeaderC, LabelsA, LabelsB, LabelsC, print_json
 from gpucc.errors import GpuccError, SettingError
 
@@ -21,7 +22,8 @@ def check(
     a: Annotated[
         str,
         typer.Argument(
-            metavar="A", help=f"A MATLAB, Octave, HDF5, {FORMATS} file. FILE:NAME picks one of its arrays."
+            metavar="A",
+            help=f"A Zarr, HDF5, MATLAB, Octave, {FORMATS} file. FILE:NAME picks one of its arrays.",
         ),
     ],
     b: Annotated[str, typer.Argument(metavar="B", help="The right operand, likewise.")],
@@ -68,10 +70,13 @@ def check(
 
 
 def _read(source: str, dtype: str | None, **layout: Any) -> Contents:
-    from gpucc.files import read
+    from gpucc.files import Contents, read
     from gpucc.files.dtypes import convert
+    from gpucc.files.stored import open_stored
 
-    contents = read(source, **layout)
+    with ExitStack() as closing:
+        store: Any = open_stored(source, closing)
+        contents = _loaded(source, Contents(store)) if store else read(source, **layout)
     return contents._replace(array=convert(contents.array, dtype)) if dtype else contents
 
 

@@ -90,7 +90,11 @@ class Engine(Tabular):
         )
 
     def matmul(self, a: Any, b: Any, /, out: Any = None, **options: Any) -> Any:
-        """``numpy.matmul``, with the same arguments, on this engine. If it fails, ``out`` is untouched."""
+        """``numpy.matmul``, with the same arguments, on this engine.
+
+        If it fails, an ``out`` in memory is untouched. A stored one keeps its finished blocks, and the same
+        call goes on from them.
+        """
         return self._session.matmul(a, b, out, options)
 
     def submit(self, a: Any, b: Any, /, out: Any = None, **options: Any) -> Job:
