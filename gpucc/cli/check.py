@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gpucc.cli.multiply import FORMATS, _check_shapes, _loaded, _oriented, _size, _tell
+from gpucc.cli.operands import FORMATS, check_shapes, loaded, open_operand, oriented, sides, tell
 from gpucc.cli.options import HeaderA, HeaderB, HeaderC, LabelsA, LabelsB, LabelsC, print_json
 from gpucc.errors import GpuccError, SettingError
 
@@ -48,9 +48,9 @@ def check(
         same = (a, header_a, labels_a) == (b, header_b, labels_b)
         second = first if same else _read(b, dtype, header=header_b, labels=labels_b, operand="b")
         product = _read(c, dtype, header=header_c, labels=labels_c, operand="c")
-        left, right = _oriented(first, transpose_a), _oriented(second, transpose_b)
+        left, right = oriented(first, transpose_a), oriented(second, transpose_b)
         notes = list(dict.fromkeys([*left.notes, *right.notes, *product.notes]))
-        _tell(notes)
+        tell(notes)
         outcome = _outcome(left, right, product, rtol)
     except (GpuccError, OSError, MemoryError) as error:
         typer.echo(f"gpucc: {str(error) or type(error).__name__}", err=True)
@@ -63,21 +63,15 @@ def check(
         typer.echo(outcome)
     if not outcome:
         if not (product.typed or dtype or rtol) and product.array.dtype.kind in "fc":
-            _tell(
+            tell(
                 [f"{c} is text, so it was held to float64's digits; if it has fewer, give --dtype or --rtol"]
             )
         raise typer.Exit(WRONG)
 
 
 def _read(source: str, dtype: str | None, **layout: Any) -> Contents:
-    from gpucc.files import Contents, read
-    from gpucc.files.dtypes import convert
-    from gpucc.files.stored import open_stored
-
     with ExitStack() as closing:
-        store: Any = open_stored(source, closing)
-        contents = _loaded(source, Contents(store)) if store else read(source, **layout)
-    return contents._replace(array=convert(contents.array, dtype)) if dtype else contents
+        return loaded(source, open_operand(source, dtype, closing, **layout))
 
 
 def _outcome(a: Contents, b: Contents, c: Contents, rtol: float | None) -> Check:
@@ -85,14 +79,12 @@ def _outcome(a: Contents, b: Contents, c: Contents, rtol: float | None) -> Check
     from gpucc.frontend.checking.numbers import BFLOAT16, Numbers
     from gpucc.frontend.folding import Folding
 
-    if not (a.array.ndim and b.array.ndim):
-        raise SettingError(f"{'B' if a.array.ndim else 'A'} holds a single number, not a vector or matrix")
-    _check_shapes(a.array, b.array)
+    check_shapes(a.array, b.array)
     shape, product = Folding(a.array.shape, b.array.shape).result_shape, c.array
     # A table cannot hold a vector or a scalar except as a matrix with one row or column.
     if [size for size in product.shape if size != 1] != [size for size in shape if size != 1]:
         expected = " × ".join(map(str, shape)) or "a scalar"
-        raise SettingError(f"C is {_size(product)}, but the product of A and B is {expected}")
+        raise SettingError(f"C is {sides(product.shape)}, but the product of A and B is {expected}")
     if product.dtype.kind == "b":
         raise SettingError("C is boolean, and only sums can be checked; save the counts, as integers")
     product = product.reshape(shape)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import time
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gpucc.cli.operands import FORMATS, check_shapes, loaded, open_operand, oriented, sides, tell
 from gpucc.cli.options import HeaderA, HeaderB, LabelsA, LabelsB, parse_code, parse_redundancy, print_json
 from gpucc.cli.progress import progress_bar, share_bar
 from gpucc.errors import SettingError
@@ -17,13 +17,9 @@ from gpucc.errors import SettingError
 if TYPE_CHECKING:
     from collections.abc import Iterator, Sequence
 
-    from numpy.typing import NDArray
-
     from gpucc.files import Contents
     from gpucc.files.growing import GrowingOutput
     from gpucc.workers.base import WorkerSpec
-
-FORMATS = ".npy, .npz, .safetensors, .mtx, .csv or .tsv"
 
 
 def multiply(
@@ -87,23 +83,25 @@ def multiply(
 
     with ExitStack() as stack:
         # A file that is named twice is opened once, so that the engine can tell x @ x.T.
-        first = _operand(a, dtype, stack, header=header_a, labels=labels_a, operand="a")
+        first = open_operand(a, dtype, stack, header=header_a, labels=labels_a, operand="a")
         same = (a, header_a, labels_a) == (b, header_b, labels_b)
-        second = first if same else _operand(b, dtype, stack, header=header_b, labels=labels_b, operand="b")
-        left, right = _oriented(first, transpose_a), _oriented(second, transpose_b)
+        second = (
+            first if same else open_operand(b, dtype, stack, header=header_b, labels=labels_b, operand="b")
+        )
+        left, right = oriented(first, transpose_a), oriented(second, transpose_b)
         notes = list(dict.fromkeys([*left.notes, *right.notes]))
-        _tell(notes)
-        _check_shapes(left.array, right.array)
+        tell(notes)
+        check_shapes(left.array, right.array)
         shape, result_type = result_of(left.array, right.array)
         if growing is None:
             files.check_destination(output, len(shape))
         tiled = goes_by_tiles(left.array, right.array, growing, limit, accuracy, resume=resume)
         if not tiled:
-            first = _loaded(a, first)
-            second = first if same else _loaded(b, second)
-            left, right, growing = _oriented(first, transpose_a), _oriented(second, transpose_b), None
+            first = loaded(a, first)
+            second = first if same else loaded(b, second)
+            left, right, growing = oriented(first, transpose_a), oriented(second, transpose_b), None
         pair, overflow = _guarded(left, right, chosen=dtype is not None)
-        _tell(overflow)
+        tell(overflow)
 
         out = None
         if growing:
@@ -129,7 +127,7 @@ def multiply(
 
     report = job.report
     assert report is not None
-    _tell(report.notes)
+    tell(report.notes)
     if as_json:
         print_json(
             {
@@ -148,39 +146,7 @@ def multiply(
         )
     else:
         how = f"{report.code} from {report.tasks_used} tasks" if report.code else "multiplied directly"
-        typer.echo(f"{output}: {_sides(shape)} {result_type.name}, {how}, in {seconds:.3g} s")
-
-
-def _operand(source: str, dtype: str | None, closing: ExitStack, **layout: Any) -> Contents:
-    """Its array is a ``Store``, of which nothing has been read, if the format allows."""
-    from gpucc.files import Contents, read
-    from gpucc.files.dtypes import convert
-    from gpucc.files.stored import converted, open_stored
-
-    array: Any
-    if store := open_stored(source, closing):
-        store = replace(store, name=layout["operand"].upper())
-        store.check_finished()
-        array = converted(store, dtype) if dtype else store
-        contents = Contents(array)
-    else:
-        with progress_bar(f"{source}: reading", 1):
-            contents = read(source, **layout)
-        array = convert(contents.array, dtype) if dtype else contents.array
-    if not array.ndim:
-        raise SettingError(f"{source} holds a single number, not a vector or matrix")
-    return contents._replace(array=array)
-
-
-def _loaded(source: str, contents: Contents) -> Contents:
-    from gpucc.files.contents import check_claim
-    from gpucc.stores import Store
-
-    if not isinstance(store := contents.array, Store):
-        return contents
-    check_claim(store.shape, store.dtype.itemsize)
-    with progress_bar(f"{source}: reading", 1):
-        return contents._replace(array=store.read(store.whole)[0])
+        typer.echo(f"{output}: {sides(shape)} {result_type.name}, {how}, in {seconds:.3g} s")
 
 
 def _guarded(a: Contents, b: Contents, *, chosen: bool) -> tuple[tuple[Any, Any], list[str]]:
@@ -200,27 +166,8 @@ def _offering_to_resume(output: GrowingOutput) -> Iterator[None]:
         yield
     except BaseException:
         if output.partial.exists() and not before:
-            _tell([f"what is finished is in {output.partial}; add --resume to go on from there"])
+            tell([f"what is finished is in {output.partial}; add --resume to go on from there"])
         raise
-
-
-def _oriented(contents: Contents, transpose: bool) -> Contents:
-    return contents._replace(array=contents.array.mT) if transpose and contents.array.ndim > 1 else contents
-
-
-def _check_shapes(a: NDArray[Any], b: NDArray[Any]) -> None:
-    import numpy as np
-
-    sizes = f"A is {_size(a)} and B is {_size(b)}"
-    columns, rows = a.shape[-1], b.shape[-2:][0]
-    if columns != rows:
-        flips = [("--transpose-b", columns == b.shape[-1]), ("--transpose-a", a.shape[-2:][0] == rows)]
-        remedy = next((f"; {flag} would make them fit" for flag, fits in flips if fits), "")
-        raise SettingError(f"{sizes}: A's {columns} columns do not match B's {rows} rows{remedy}")
-    try:
-        np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    except ValueError:
-        raise SettingError(f"{sizes}: their stacks of matrices do not broadcast") from None
 
 
 def _workers(stack: ExitStack, devices: str | None, cluster: str | None) -> Sequence[WorkerSpec] | None:
@@ -230,16 +177,3 @@ def _workers(stack: ExitStack, devices: str | None, cluster: str | None) -> Sequ
     if cluster:
         return gpucc.dask_workers(stack.enter_context(open_cluster(cluster)))
     return [gpucc.Worker(device.strip()) for device in devices.split(",")] if devices else None
-
-
-def _tell(notes: Sequence[str]) -> None:
-    for note in notes:
-        typer.echo(f"note: {note}", err=True)
-
-
-def _size(array: NDArray[Any]) -> str:
-    return _sides(array.shape)
-
-
-def _sides(shape: Sequence[int]) -> str:
-    return " × ".join(map(str, shape)) or "scalar"

@@ -13,6 +13,7 @@ import numpy as np
 from gpucc.devices import Array, Device, device_of, get_device
 from gpucc.engine import ResidentOperand
 from gpucc.errors import SettingError
+from gpucc.stores import check_finished
 
 _DLPACK_CUDA = (2, 13)  # kDLCUDA, kDLCUDAManaged
 _WAYS_INTO_NUMPY = "__array__", "__array_interface__", "__array_struct__", "__getitem__"
@@ -99,6 +100,8 @@ def as_array(x: Any, *, writing: bool = False) -> Array | None:
     """``x`` as a plain array, or None if its type has a say of its own in ``numpy.matmul``."""
     if type(x) is np.ndarray or is_cupy(x):
         return x
+    if not writing:
+        check_finished(x)
     if type(x) is np.memmap:
         return x.view(np.ndarray)
     if isinstance(x, ResidentView):

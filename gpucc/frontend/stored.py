@@ -20,7 +20,7 @@ from gpucc.frontend.folding import Folding, core_last
 from gpucc.frontend.operands import as_array
 from gpucc.frontend.rules import consult
 from gpucc.planning import Plan, Settings
-from gpucc.stores import Store, is_lazy, is_stored, store_of
+from gpucc.stores import Store, check_finished, is_lazy, is_stored, store_of
 from gpucc.stores.sources import has_journal
 
 _ALWAYS_FITS = 32 << 20
@@ -34,13 +34,12 @@ def stored_call(a: Any, b: Any, out: Any, options: dict[str, Any], settings: Set
 
 
 def goes_by_tiles(a: Any, b: Any, out: Any, options: dict[str, Any], settings: Settings) -> bool:
-    """Raises if an operand is a memory map that a product has left unfinished."""
+    """Raises if an operand is one that a product has left unfinished."""
     if type(a) is type(b) is np.ndarray and out is None:
         return False
     maps = [x for x in (a, b) if isinstance(x, np.memmap)]
-    for name, x in zip("ab", (a, b), strict=True):
-        if isinstance(x, np.memmap) and has_journal(x):
-            replace(store_of(x), name=name).check_finished()
+    check_finished(a, "a")
+    check_finished(b, "b")
     mapped = isinstance(out, np.memmap)
     if is_stored(out) or (mapped and (is_lazy(a) or is_lazy(b))):
         return True

@@ -9,6 +9,7 @@ import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,12 @@ def is_lazy(x: object) -> bool:
 def has_journal(x: np.memmap[Any, Any]) -> bool:
     """Whether a product is writing the whole of a map, or has stopped before it had."""
     return x.filename is not None and os.path.exists(f"{x.filename}{JOURNAL}")
+
+
+def check_finished(x: object, name: str = "an operand") -> None:
+    """Raises if it is the output of a product that has yet to finish."""
+    if is_stored(x) or (isinstance(x, np.memmap) and has_journal(x)):
+        replace(store_of(x), name=name).check_finished()
 
 
 def store_of(x: Any) -> Store:

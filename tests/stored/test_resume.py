@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -58,6 +59,9 @@ def test_finished_blocks_are_not_made_again(shelf, begun, monkeypatch, kind, opt
     for engine in None, Engine([Worker("cpu")], memory_limit=LIMIT):
         with pytest.raises(GpuccError, match=r"b \(.*\) is the output of a product that has not finished"):
             gpucc.matmul(np.ones(N), out, engine=engine)
+    for use in partial(gpucc.dot, np.ones(N)), partial(gpucc.einsum, "ij->j"), engine.resident:
+        with pytest.raises(GpuccError, match="has not finished"):
+            use(out)
     counts = count_traffic(monkeypatch)
     assert "it resumed" in run(x, y, out)
     assert 0 < counts["written"] <= 0.5 * 8 * N * N
