@@ -1,4 +1,4 @@
-"""gpucc beside dask.array, healthy and with a worker frozen. Takes the options of ``gpucc bench``."""
+"""gpucc beside dask.array, on healthy, frozen and throttled workers. Takes the options of ``gpucc bench``."""
 
 import sys
 

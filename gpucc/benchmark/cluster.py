@@ -1,4 +1,4 @@
-"""gpucc beside dask.array on one Dask cluster, healthy and with a worker frozen."""
+"""gpucc beside dask.array on one Dask cluster, healthy, with a worker frozen, and with all of them throttled."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,10 @@ from numpy.typing import NDArray
 
 import gpucc
 from gpucc.benchmark import Row, Settings, Timing, at_most, checker, interleave, operands
+from gpucc.benchmark.rows import at_least
+from gpucc.benchmark.throttle import throttled
 from gpucc.benchmark.timing import wall_clock
+from gpucc.devices.blas import use_threads
 from gpucc.workers.dask.connect import open_cluster
 
 if TYPE_CHECKING:
@@ -24,6 +28,7 @@ Matrix = NDArray[Any]
 Grid = tuple[int, int]  # blocks along the outer dimensions, and along the inner one
 
 GRIDS = [(2, 2), (2, 1), (4, 1), (4, 2)]
+SHARES = (0.5, 0.5, 0.2, 0.1)  # of a core
 
 
 def dask_product(
@@ -144,4 +149,41 @@ def frozen(settings: Settings) -> Iterator[Row]:
     yield Row(f"N = {n}, meeting it", meeting.median, "s", seconds, "dask.array", note=note)
 
 
-SCENARIOS = {"cluster-healthy": healthy, "cluster-frozen": frozen}
+def unequal(settings: Settings) -> Iterator[Row]:
+    """Four local Dask workers held to 50, 50, 20 and 10% of a core"""
+    n, rounds = (512, 1) if settings.quick else (3072, 11)
+    a, b = operands(n)
+    check = checker(a, b)
+
+    def on_one_core() -> Matrix:
+        with use_threads(1):
+            return a @ b
+
+    with open_cluster("local", len(SHARES), threads=1) as client:
+        from gpucc.workers.dask.local import processes
+
+        shares = dict(zip((process.pid for process in processes(client).values()), SHARES, strict=True))
+        dask_product(client, *operands(64), GRIDS[-1])  # the workers import dask.array
+        with gpucc.Engine(gpucc.dask_workers(client)) as engine, throttled(shares):
+            ours, theirs = partial(engine.matmul, a, b), partial(dask_product, client, a, b, scatter=True)
+            settings.progress("timing beside one core")
+            rates = interleave({"ours": ours, "core": on_one_core}, rounds=rounds, check=check, warmups=2)
+            settings.progress("choosing dask.array's chunks")
+            outer, inner = grid = best_grid(theirs, settings)
+            settings.progress("timing beside dask.array")
+            contenders = {"ours": ours, "dask.array, scattered": partial(theirs, grid)}
+            timings = interleave(contenders, rounds=min(rounds, 3), check=check, warmups=0)
+
+    gflop, row = 2e-9 * n**3, Row.compare(f"N = {n}, defaults", *rates.values())
+    yield replace(
+        row,
+        ours=gflop / rates["ours"].median,
+        unit="GFLOP/s",
+        peer=sum(SHARES) * gflop / rates["core"].median,
+        peer_name="their pooled rate",
+        target=settings.target(at_least(0.75)),
+    )
+    yield Row.compare(row.case, *timings.values(), note=f"its best chunks: {n // outer} × {n // inner}")
+
+
+SCENARIOS = {"cluster-healthy": healthy, "cluster-frozen": frozen, "cluster-unequal": unequal}

@@ -54,7 +54,8 @@ class Backlog:
             wholes.append(whole * call.pieces)
         total += sum(max(call.pieces - call.arrived, 0) * call.seconds for call in list(self._calls.values()))
         total += len(self.queue) * statistics.fmean(wholes or [0.0])  # they are taken to be like the others
-        return max(total, self._streak(workers, now, bool(jobs)), _LEAST * bool(jobs or pinned))
+        working = bool(jobs) or pinned
+        return max(total, self._streak(workers, now, working), _LEAST * working)
 
     def _streak(self, workers: int, now: float, working: bool) -> float:
         """A loop or a stream does not say how long it is. If it saturates the pool, expect as much again."""

@@ -252,6 +252,7 @@ class Coordinator:
             member.inbox.put(task)
 
     def done(self, task: Task | PinnedTask, outcome: Outcome) -> None:
+        self.backlog.worked += outcome.seconds
         if isinstance(task, PinnedTask):
             if task.ended is None and (flaw := task.flaw(outcome)):
                 task.job.mailbox.put(task.member)
@@ -273,7 +274,6 @@ class Coordinator:
         product.finished[member.number] += 1
         member.done += 1
         self._counts.done += 1
-        self.backlog.worked += outcome.seconds
         if useful:
             product.results[task.point] = Result(outcome.product, task, in_place)
             product.note_tiles()

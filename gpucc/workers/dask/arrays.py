@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.workers.dask.internals import to_serialize
+from gpucc.devices import CPU
+from gpucc.workers.dask.internals import Comm, receive, to_serialize, unserialized
 
 Message = dict[str, Any]
 
@@ -33,7 +34,10 @@ def pack(x: NDArray[Any], inline_up_to: float = _INLINE_BYTES) -> Message:
     """``x`` for a message. A broadcast matrix goes once, and only a strided one is copied."""
     distinct = x[:1] if x.strides[0] == 0 else x
     by_columns = abs(x.strides[1]) < abs(x.strides[2])
-    dense = np.ascontiguousarray(distinct.mT if by_columns else distinct)
+    dense = lines = distinct.mT if by_columns else distinct
+    if not lines.flags.c_contiguous:
+        dense = CPU.pool.empty(lines.shape, lines.dtype)
+        dense[...] = lines
     inline = dense.nbytes <= inline_up_to
     return {
         "spacer": None if inline else _SPACER,
@@ -44,6 +48,28 @@ def pack(x: NDArray[Any], inline_up_to: float = _INLINE_BYTES) -> Message:
         "batch": len(x),
         "nbytes": dense.nbytes,
     }
+
+
+def detach(packed: Message, attachments: list[memoryview]) -> Message:
+    """Move a large array out of its message, to follow it as bare bytes.
+
+    Dask would read it into fresh memory, whose page faults cost the worker as much as the transfer itself.
+    """
+    if isinstance(packed["values"], bytes):
+        return packed
+    attachments.append(unserialized(packed["values"]).view(np.uint8).data)
+    return {**packed, "spacer": None, "values": None}
+
+
+async def reattach(packed: Message, comm: Comm) -> None:
+    """Undo ``detach`` at the other end, in the same order."""
+    if packed["values"] is None:
+        try:
+            packed["values"] = into = CPU.pool.empty((packed["nbytes"],), np.dtype(np.uint8)).data
+            await receive(comm, into)
+        except BaseException:
+            comm.abort()  # or the rest of the array would be read as a message
+            raise
 
 
 def unpack(packed: Message) -> NDArray[Any]:

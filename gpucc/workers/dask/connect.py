@@ -20,7 +20,7 @@ _CERTIFICATES = "distributed.comm.tls.ca-file, .client.cert and .client.key in D
 
 
 @contextmanager
-def open_cluster(cluster: str, workers: int = 4) -> Iterator[Client]:
+def open_cluster(cluster: str, workers: int = 4, threads: int | None = None) -> Iterator[Client]:
     """Connect to a scheduler's address, or (``"local"``) start ``workers`` processes and stop them after."""
     if find_spec("distributed") is None:
         raise SettingError(
@@ -29,7 +29,7 @@ def open_cluster(cluster: str, workers: int = 4) -> Iterator[Client]:
     if cluster == "local":
         from gpucc.workers.dask.local import local_cluster
 
-        with local_cluster(workers) as client:
+        with local_cluster(workers, threads_per_worker=threads) as client:
             yield client
         return
 

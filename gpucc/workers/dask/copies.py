@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections import deque
 from collections.abc import Collection
 from typing import Any
@@ -39,18 +40,21 @@ class RecentShards:
 
     def __init__(self) -> None:
         self._sizes: WeakKeyDictionary[Shard, int] = WeakKeyDictionary()
+        self._lock = threading.Lock()
 
     def add(self, shard: Shard, nbytes: int) -> None:
-        self._sizes[shard] = nbytes
+        with self._lock:
+            self._sizes[shard] = nbytes
 
-    def trim(self, holder: Any, most: int, needed: Collection[Shard]) -> None:
+    def trim(self, holder: Any, most: int, needed: Collection[Shard] = ()) -> None:
         """Forget the oldest of ``holder``'s copies until they take ``most`` bytes, except the ``needed``."""
-        for shard in needed:
-            if shard in self._sizes:
-                self._sizes[shard] = self._sizes.pop(shard)
-        sizes = list(self._sizes.items())
-        excess = sum(nbytes for _, nbytes in sizes) - most
-        for shard, nbytes in sizes:
-            if excess > 0 and shard not in needed:
-                del self._sizes[shard], shard.copies[holder]
-                excess -= nbytes
+        with self._lock:
+            for shard in needed:
+                if shard in self._sizes:
+                    self._sizes[shard] = self._sizes.pop(shard)
+            sizes = list(self._sizes.items())
+            excess = sum(nbytes for _, nbytes in sizes) - most
+            for shard, nbytes in sizes:
+                if excess > 0 and shard not in needed:
+                    del self._sizes[shard], shard.copies[holder]
+                    excess -= nbytes

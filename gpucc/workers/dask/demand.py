@@ -17,16 +17,18 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future
 
 from gpucc.workers.dask.executor import DaskExecutor
+from gpucc.workers.dask.internals import may_grow
 
 LINGER_SECONDS = 3.0  # how long a worker counts as in use after its last task
 _BUSY, _BACKLOG = "gpucc-busy", "gpucc-backlog"
 _WORTH_SHOWING = 1.0  # seconds of backlog
 _MOST_TASKS, _MOST_PER_THREAD = 1000, 20  # with Dask's defaults: ask for 100 threads, or twice those present
 _BATCH = 100
+_CLOSE_ENOUGH = 1.25  # each change costs the scheduler some milliseconds
 
 
 def is_ours(key: object) -> bool:
-    return isinstance(key, str) and key.startswith(_BUSY)
+    return isinstance(key, str) and key.startswith("gpucc-")
 
 
 class Demand:
@@ -58,13 +60,15 @@ class Demand:
 
     async def ask(self, seconds: float, threads: Collection[int]) -> None:
         """Show so many seconds of one worker's time, on a cluster whose workers have so many threads."""
-        wanted = 0
-        if seconds >= _WORTH_SHOWING or (seconds and not threads):
+        wanted = int(seconds > 0 and not self._markers)  # a job that waits for a worker is work too
+        if seconds >= _WORTH_SHOWING and may_grow(self._client):
             thread_seconds = seconds * (sum(threads) / len(threads) if threads else 1)
             most = max(_MOST_TASKS, _MOST_PER_THREAD * sum(threads))
             wanted = min(math.ceil(thread_seconds / self._task_seconds), most)
         # A restart cancels them, and no-workers-timeout fails them.
         self._waiting = waiting = [future for future in self._waiting if not future.done()]
+        if wanted / _CLOSE_ENOUGH <= len(waiting) <= wanted * _CLOSE_ENOUGH:
+            return
         while len(waiting) > wanted:
             waiting.pop().release()
         while (count := min(wanted - len(waiting), _BATCH)) > 0:

@@ -20,9 +20,9 @@ from gpucc.devices import CPU, Buffer
 from gpucc.errors import GpuccError, WorkersLostError
 from gpucc.tables import size_text
 from gpucc.workers.base import Executor, NoRoom, Outcome, Room, Shard, Status, Stripes, Work, held_elsewhere
-from gpucc.workers.dask.arrays import Message, inline_limit, pack, unpack
+from gpucc.workers.dask.arrays import Message, detach, inline_limit, pack, unpack
 from gpucc.workers.dask.copies import RecentShards, RemoteCopy
-from gpucc.workers.dask.internals import CommClosedError, Wire
+from gpucc.workers.dask.internals import CommClosedError, Wire, takes_attachments
 from gpucc.workers.dask.link import Link, call_soon
 from gpucc.workers.dask.memory import Allowance
 
@@ -31,6 +31,7 @@ BRIEF_FLOPS = 5e7  # a product this short is awaited by the call that starts it,
 _ALLOWANCE_SECONDS = 1.0  # how often an idle worker with a memory limit is asked what it allows
 _CROWDED_SECONDS = 30.0  # how long a task waits for others on its worker to make room
 _RETRY_SECONDS = 0.02
+_BELIEVED_SECONDS = 5.0  # for how long a worker's word that it is busy holds
 
 PAUSED = Status("paused", "it is short of memory, or retiring")
 
@@ -95,6 +96,8 @@ class DaskExecutor(Executor):
         self._recent = RecentShards()
         self._unanswered = 0  # tasks
         self._heard = -math.inf  # when it last answered, or was given a task while idle
+        self._said_busy = -math.inf
+        self._enquiry: Future[None] | None = None
         self._numbers = itertools.count()
         self._dropped: deque[int] = deque()
         self._requests: asyncio.Queue[Request] = asyncio.Queue()
@@ -191,8 +194,15 @@ class DaskExecutor(Executor):
         """Take in the worker's own ``Service.status``."""
         if said["allowance"]:
             self.task_room, self._unasked = Allowance(*said["allowance"])
+        self._said_busy = time.monotonic() if said["busy"] else -math.inf
         if said["paused"]:  # the scheduler will say when it has resumed
             self.set_status(PAUSED)
+
+    def says_busy(self) -> bool:
+        """Whether the worker has lately said that others' work delays ours. This asks it again."""
+        if self._enquiry is None or self._enquiry.done():
+            self._enquiry = self._ask("gpucc_status", {}, self.learn)
+        return time.monotonic() - self._said_busy < _BELIEVED_SECONDS
 
     def idle_seconds(self) -> float:
         return 0.0 if self._unanswered else time.monotonic() - self._heard
@@ -248,6 +258,8 @@ class DaskExecutor(Executor):
         """Between tasks."""
         if link.comm.closed():
             raise CommClosedError("the worker closed the connection")
+        if self.status.state == "paused":
+            self._recent.trim(self, 0)  # which may let it resume
         if self._dropped or ask:
             self.learn(await link.call("gpucc_status", session=self.session, drop=self._take_dropped()))
 
@@ -258,6 +270,11 @@ class DaskExecutor(Executor):
             return self._receipts.put_nowait(Receipt(number, 0, 0.0, refusal))
         began = time.perf_counter()
         task = {"a": request.left(), "b": request.b.describe(), **request.task}
+        if unsent and takes_attachments(link.wire, link.comm):
+            task["attachments"] = []
+            for operand in task["a"], task["b"]:
+                if "array" in operand:
+                    operand["array"] = detach(operand["array"], task["attachments"])
         reply = await link.call("gpucc_start", session=self.session, drop=self._take_dropped(), **task)
         for copy in unsent:
             copy.unsent = None
@@ -268,7 +285,7 @@ class DaskExecutor(Executor):
         sizes, began = {"number": number, "operands": operands, "product": product}, time.monotonic()
         while True:
             while self.status.state == "paused":
-                await self._tend(link)  # what it drops may let it resume
+                await self._tend(link)
                 await asyncio.sleep(IDLE_SECONDS)
             if operands + product <= self._unasked:
                 return None
@@ -305,7 +322,7 @@ class DaskExecutor(Executor):
     async def _answer(self, link: Link, aside: Aside) -> None:
         # Drops go along, since they may be what makes the room.
         reply = await link.call(aside.op, session=self.session, drop=self._take_dropped(), **aside.arguments)
-        if not self._unanswered:
+        if not self._unanswered and aside.future is not self._enquiry:
             self._heard = time.monotonic()
         if "error" in reply:
             aside.future.set_exception(self._error(reply))

@@ -5,15 +5,16 @@ The other modules import only names that ``distributed`` itself exports, and use
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 from dask.system import CPU_COUNT
-from distributed import Client, Security, Status, Worker
+from distributed import Client, Security, SpecCluster, Status, Worker
 from distributed.comm import Comm, CommClosedError, connect, get_address_host
+from distributed.comm.tcp import TCP
 from distributed.core import send_recv
-from distributed.protocol import to_serialize
+from distributed.protocol import Serialize, to_serialize
 from distributed.protocol.pickle import dumps
 from distributed.scheduler import heartbeat_interval
 from distributed.threadpoolexecutor import ThreadPoolExecutor
@@ -22,6 +23,7 @@ from distributed.utils import get_mp_context
 __all__ = ["CPU_COUNT", "Comm", "CommClosedError", "get_address_host", "heartbeat_interval", "to_serialize"]
 
 _USUAL_PAUSE = 0.8  # the share of its memory limit at which a worker pauses by default
+_LONGEST_WRITE = 2**30  # bytes; OpenSSL counts them in an int
 
 
 # Connections
@@ -50,22 +52,60 @@ class Wire(NamedTuple):
 
 async def open_comm(wire: Wire, address: str, timeout: float | None = None) -> Comm:
     comm = await connect(address, timeout, **wire.security)
-    keep_whole(comm)
-    # Without compression there is nothing to do for an array that would be worth another thread.
-    comm.allow_offload = bool(comm.handshake_options.get("compression"))
+    tune(comm)
     return comm
 
 
-def keep_whole(comm: Comm) -> None:
-    """Have ``comm`` send an array as one frame; the receiver would join several by copying them."""
-    comm.max_shard_size = 2**30
+def tune(comm: Comm) -> None:
+    """For one of our connections, at either end."""
+    comm.max_shard_size = 2**30  # an array is one frame; the receiver would join several by copying them
+    # Without compression there is nothing to do for an array that would be worth another thread.
+    comm.allow_offload = bool(comm.handshake_options.get("compression"))
 
 
-async def call(wire: Wire, comm: Comm, op: str, **arguments: object) -> Any:
-    """The answer of the handler called ``op`` at the other end."""
+async def call(
+    wire: Wire, comm: Comm, op: str, attachments: Sequence[memoryview] = (), **arguments: object
+) -> Any:
+    """The answer of the handler called ``op`` at the other end, which must ``receive`` any attachments."""
+    sender = _Attaching(comm, attachments) if attachments else comm
     return await send_recv(
-        comm, op=op, serializers=wire.serializers, deserializers=wire.deserializers, **arguments
+        sender, op=op, serializers=wire.serializers, deserializers=wire.deserializers, **arguments
     )
+
+
+def takes_attachments(wire: Wire, comm: Comm) -> bool:
+    """Whether Dask itself would write an array's bytes, as they are, to a TCP or TLS stream."""
+    return wire.serializers is None and isinstance(comm, TCP) and not comm.allow_offload
+
+
+def unserialized(value: Serialize) -> Any:
+    return value.data
+
+
+async def receive(comm: TCP, into: memoryview) -> None:
+    """The next attachment of the call that is being handled."""
+    for part in _parts(into):
+        await comm.stream.read_into(part)
+
+
+class _Attaching:
+    """A connection that follows its message with bare bytes."""
+
+    def __init__(self, comm: TCP, attachments: Sequence[memoryview]) -> None:
+        self._comm, self._attachments = comm, attachments
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._comm, name)
+
+    async def write(self, message: object, **options: object) -> None:
+        await self._comm.write(message, **options)
+        for attachment in self._attachments:
+            for part in _parts(attachment):
+                self._comm.stream.write(part)
+
+
+def _parts(data: memoryview) -> list[memoryview]:
+    return [data[at : at + _LONGEST_WRITE] for at in range(0, len(data), _LONGEST_WRITE)]
 
 
 async def run(wire: Wire, comm: Comm, function: Callable[..., object]) -> tuple[Any, str | None]:
@@ -95,6 +135,11 @@ def is_adaptive(client: Client) -> bool:
     """Whether ``adapt()`` is in force. A client that was given only an address cannot tell."""
     adaptive = getattr(client.cluster, "_adaptive", None)
     return getattr(adaptive, "periodic_callback", None) is not None
+
+
+def may_grow(client: Client) -> bool:
+    """Only a cluster that is run from this process is known not to."""
+    return is_adaptive(client) or not isinstance(client.cluster, SpecCluster)
 
 
 async def worker_threads(wire: Wire, scheduler: Comm) -> dict[str, int]:
@@ -132,6 +177,11 @@ class Host:
     @property
     def paused(self) -> bool:
         return self._worker.status in (Status.paused, Status.closing_gracefully)
+
+    @property
+    def runs_tasks(self) -> bool:
+        """Of Dask's. Those that have given up their thread do not count."""
+        return bool(self._worker.state.executing)
 
     @property
     def service(self) -> Any:

@@ -68,7 +68,7 @@ class Link:
     async def __aexit__(self, *_: object) -> None:
         self.comm.abort()  # close() would wait for a frozen peer to read what is left
 
-    async def call(self, op: str, **arguments: object) -> Any:
+    async def call(self, op: str, **arguments: Any) -> Any:
         return await internals.call(self.wire, self.comm, op, **arguments)
 
     async def install(self) -> None:

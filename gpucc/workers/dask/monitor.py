@@ -7,7 +7,6 @@ import logging
 import math
 import time
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 
 from distributed import Client
 
@@ -70,7 +69,7 @@ class Monitor:
         try:
             while True:
                 await asyncio.sleep(POLL_SECONDS)
-                if self._busy and time.monotonic() - self._polled > _TRUSTED_SECONDS:
+                if time.monotonic() - self._polled > _TRUSTED_SECONDS:
                     self._busy = ()
                     self._update()
                 await self._show()
@@ -90,16 +89,25 @@ class Monitor:
                 logger.debug("Dask's scheduler could not be shown the engine's work", exc_info=True)
 
     async def _poll(self) -> None:
+        level = logging.WARNING
         while True:
-            if self._connected():
-                with suppress(OSError):  # the client's status tells whether the scheduler is really gone
-                    async with Link(self._client, internals.scheduler_address(self._client)) as scheduler:
-                        while self._connected():
-                            began = time.monotonic()
-                            await self._look(scheduler)
-                            rest = min((self._polled - began) / _POLLING_SHARE, _TRUSTED_SECONDS / 4)
-                            await asyncio.sleep(max(POLL_SECONDS, rest))
+            try:
+                if self._connected():
+                    await self._keep_looking()
+            except OSError:
+                pass  # the client's status tells whether the scheduler is really gone
+            except Exception as error:
+                logger.log(level, "Dask's scheduler does not tell how its workers are: %s", error)
+                level = logging.DEBUG
             await asyncio.sleep(POLL_SECONDS)
+
+    async def _keep_looking(self) -> None:
+        async with Link(self._client, internals.scheduler_address(self._client)) as scheduler:
+            while self._connected():
+                began = time.monotonic()
+                await self._look(scheduler)
+                rest = min((self._polled - began) / _POLLING_SHARE, _TRUSTED_SECONDS / 4)
+                await asyncio.sleep(max(POLL_SECONDS, rest))
 
     async def _look(self, scheduler: Link) -> None:
         threads = await internals.worker_threads(scheduler.wire, scheduler.comm)
@@ -115,14 +123,17 @@ class Monitor:
 
     def _all_silent(self) -> bool:
         usable = [e for e in self._executors() if e.status.state == "live"]
-        if not usable:
-            return bool(self.backlog)
-        return all(executor.silent_seconds() > POLL_SECONDS for executor in usable)
+        if self.backlog:  # some of it may not go through the executors
+            return all(max(e.silent_seconds(), e.idle_seconds()) > POLL_SECONDS for e in usable)
+        return bool(usable) and all(e.silent_seconds() > POLL_SECONDS for e in usable)
 
     def _update(self) -> None:
+        silent = self._all_silent()
         for executor in self._executors():
             if executor.status.state == "lost":  # the next to join may be one whose connection timed out
                 executor.set_status(executor.status._replace(busy=bool(self._busy)))
+            elif executor.name in self._paused:
+                executor.set_status(PAUSED)
             elif executor.name in self._threads:
-                paused = executor.name in self._paused
-                executor.set_status(PAUSED if paused else Status(busy=executor.name in self._busy))
+                busy = executor.name in self._busy or (silent and executor.says_busy())
+                executor.set_status(Status(busy=busy))

@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from gpucc.devices import CPU, Buffer, Lane, get_device
 from gpucc.devices.blas import use_threads
 from gpucc.workers.base import Room
-from gpucc.workers.dask.arrays import Message, pack, unpack
-from gpucc.workers.dask.internals import CPU_COUNT, Comm, CommClosedError, Host, keep_whole, thread_pool
+from gpucc.workers.dask.arrays import Message, pack, reattach, unpack
+from gpucc.workers.dask.internals import CPU_COUNT, Comm, CommClosedError, Host, thread_pool, tune
 from gpucc.workers.dask.memory import allowance, room_on, spare_bytes
 from gpucc.workers.stripes import multiply_stripes
 
@@ -61,6 +61,10 @@ class Session:
         buffers = [shard.buffer for shard in self.shards.values() if not shard.resident]
         return sum(buffer.array.nbytes for buffer in buffers if buffer.device is CPU)
 
+    def free_buffers(self) -> None:
+        self.lane.close()
+        CPU.pool.clear()  # operands arrive there, even for a GPU
+
     def left(self, described: Message) -> Operand | Stacked:
         if "keys" in described:
             return Stacked([self.shards[key] for key in described["keys"]], described["transposed"])
@@ -93,6 +97,7 @@ class Service:
 
     async def open(self, comm: Comm, session: str, host_threads: int, inline_up_to: float) -> Message:
         """Begin a session. ``host_threads`` counts the threads of all the workers on this host."""
+        tune(comm)
         share = (os.cpu_count() or 1) * self._host.threads // max(host_threads, 1)
         threads = max(1, min(self._host.threads, share, CPU_COUNT))
         self.sessions[session] = Session(comm, self._device.lane(), threads, inline_up_to)
@@ -100,13 +105,19 @@ class Service:
         return self.status(session)
 
     def status(self, session: str | None = None, drop: Sequence[int] = ()) -> Message:
-        """Whether Dask has paused this worker, and its ``Allowance`` if it has a memory limit."""
+        """Whether it is paused, whether others' work delays the session's, and its ``Allowance`` if any."""
         reusable = CPU.pool.idle_bytes()
         if session is not None:
             self.drop(session, drop)
             reusable += self._session(session).cached_bytes()
         limit = self._memory_limit
-        return {"paused": self._host.paused, "allowance": limit and tuple(allowance(limit, reusable))}
+        others = self._host.runs_tasks or any(s.tasks for name, s in self.sessions.items() if name != session)
+        return {
+            "paused": self._host.paused,
+            "busy": others
+            and self._device is CPU,  # a GPU may have hung, and then there is no end to wait for
+            "allowance": limit and tuple(allowance(limit, reusable)),
+        }
 
     def drop(self, session: str, keys: Sequence[int]) -> None:
         """Forget some shards."""
@@ -129,6 +140,7 @@ class Service:
     def room(self, session: str, drop: Sequence[int]) -> Message:
         """How many more bytes of shards fit."""
         self.drop(session, drop)
+        CPU.pool.clear()
         room = room_on(self._device, self._memory_limit)
         if self._host.paused:  # which says nothing of the others that share its memory
             room = Room(0, f"{room.memory} paused {os.getpid()}")
@@ -161,20 +173,23 @@ class Service:
     ) -> Message | None:
         """Queue a product, and with ``wait`` collect it too."""
         self.drop(session, drop)
+        arrays = [each["array"] for each in (a, b) if "array" in each]
+        for array in arrays:
+            await reattach(array, comm)
         state = self._session(session)
         operands = state.left(a), state.operand(b)
         state.tasks[number] = asyncio.get_running_loop().run_in_executor(
             self._pool, self._run, state, *operands, threads or state.threads
         )
         if number in state.promised:
-            state.promised[number] -= sum(each["array"]["nbytes"] for each in (a, b) if "array" in each)
+            state.promised[number] -= sum(array["nbytes"] for array in arrays)
             state.tasks[number].add_done_callback(lambda _: state.promised.pop(number))
         return await self.collect(comm, session, number) if wait else None
 
     async def collect(self, comm: Comm, session: str, number: int) -> Message:
         """Wait for a product, and hand it over."""
         asked = time.perf_counter()
-        keep_whole(comm)
+        tune(comm)
         tasks = self._session(session).tasks
         await asyncio.wait([tasks[number]])
         state = self._session(session)  # raises if it has ended meanwhile
@@ -193,13 +208,13 @@ class Service:
             asyncio.get_running_loop().call_later(SWEEP_SECONDS, self._sweep, session)
             if self._host.paused or (not state.tasks and time.perf_counter() - state.used > CACHE_SECONDS):
                 state.used = math.inf
-                state.lane.close()
+                state.free_buffers()
             return
         del self.sessions[session]
         for task in state.tasks.values():
             task.cancel()
         state.shards.clear()
-        state.lane.close()
+        state.free_buffers()
 
     def _stored(self, lane: Lane, array: NDArray[Any]) -> Buffer:
         buffer = lane.fetch(Buffer(array, CPU))
@@ -218,7 +233,7 @@ class Service:
             return _failure(error)
         finally:
             if state.comm.closed():  # the sweep may have come before this product took its memory
-                state.lane.close()
+                state.free_buffers()
 
     def multiply(self, lane: Lane, a: Operand | Stacked, b: Operand) -> tuple[NDArray[Any], float]:
         dtype = b.buffer.array.dtype
