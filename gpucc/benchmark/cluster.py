@@ -1,4 +1,4 @@
-"""gpucc beside dask.array on one Dask cluster, healthy, with a worker frozen, and with all of them throttled."""
+"""gpucc beside dask.array on one Dask cluster, whose workers are healthy, frozen or throttled."""
 
 from __future__ import annotations
 

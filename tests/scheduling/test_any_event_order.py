@@ -13,7 +13,7 @@ from gpucc.scheduling import messages as m
 
 
 class Chaos:
-    """A driver whose workers finish, stall, drop tasks, die and join at random. Worker 0 stays well."""
+    """A driver whose workers finish, stall, pause, refuse, die and join at random. Worker 0 stays well."""
 
     def __init__(self, rng, **options):
         self.rng = rng
@@ -21,6 +21,7 @@ class Chaos:
         self.now = 0.0
         self.held = {}
         self.hung = set()
+        self.withheld = set()
         self.purged = set()
         self.job_of = {}
         self.needed = {}
@@ -39,6 +40,7 @@ class Chaos:
                 case m.Run(task, job, worker):
                     assert task not in self.job_of
                     assert job not in self.cancelled
+                    assert worker not in self.withheld
                     self.job_of[task] = job
                     self.held[worker].append(task)
                     assert len(self.held[worker]) <= 2
@@ -81,7 +83,7 @@ class Chaos:
             return False
         task = self.held[self.rng.choice(busy)].pop(0)
         if not reliable and self.rng.random() < 0.05:
-            self.send(m.TaskDropped(task))
+            self.send(m.TaskDropped(task, refused=self.rng.random() < 0.5))
             return True
         useful = reliable or self.rng.random() < 0.9
         self.results[self.job_of[task]] += useful
@@ -120,6 +122,11 @@ class Chaos:
     def hang_or_resume(self):
         self.hung ^= {self.rng.choice(list(self.held))} - {0}
 
+    def change_status(self):
+        if worker := self.rng.choice(list(self.held)):
+            self.withheld ^= {worker} if self.rng.random() < 0.7 else set()
+            self.send(m.WorkerStatus(worker, worker in self.withheld, busy=self.rng.random() < 0.3))
+
     def die(self):
         if worker := self.rng.choice(list(self.held)):
             tasks = self.held.pop(worker)
@@ -144,7 +151,7 @@ class Chaos:
     def run(self, steps):
         moves = {
             self.finish: 20, self.arrive: 4, self.decode: 5, self.drop_purged: 4, self.wait: 3, self.join: 2,
-            self.hang_or_resume: 2, self.die: 1, self.cancel: 1, self.look: 1,
+            self.hang_or_resume: 2, self.die: 1, self.cancel: 1, self.look: 1, self.change_status: 2,
         }  # fmt: skip
         for move in self.rng.choices(list(moves), list(moves.values()), k=steps):
             self.now += self.rng.choice([0, 0.001, 0.02])
