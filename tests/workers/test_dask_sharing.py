@@ -21,7 +21,7 @@ from gpucc.workers.dask.local import local_cluster
 from tests.workers.clusters import PATIENCE, assert_product, eventually, frozen, holdings, pair
 from tests.workers.test_dask_executor import shard, work
 
-LIMIT = 256 << 20
+LIMIT = 160 << 20
 
 
 @pytest.fixture(scope="module")
@@ -240,7 +240,7 @@ def test_a_job_waits_while_all_are_paused_and_says_so_if_it_gives_up(client):
 
 @pytest.fixture(scope="module")
 def small():
-    with local_cluster(1, memory_limit=LIMIT) as client:
+    with local_cluster(1, memory_limit=LIMIT, threads_per_worker=1) as client:
         yield client
 
 
@@ -250,10 +250,10 @@ def peak_bytes(client):
 
 
 def test_operands_larger_than_a_workers_limit_never_make_it_pause(small, rng):
-    a, b = rng.random((160, 110_000)), rng.random((110_000, 160))
+    a, b = rng.random((140, 76_000)), rng.random((76_000, 140))
     assert a.nbytes + b.nbytes > LIMIT
     expected = a @ b
-    for code in "auto", gpucc.Uncoded(1), gpucc.Uncoded(6):  # the last has blocks that it would keep
+    for code in "auto", gpucc.Uncoded(2):
         with engine_on(gpucc.dask_workers(small), code=code) as engine:
             np.testing.assert_allclose(engine.matmul(a, b), expected, rtol=1e-12)
             (worker,) = engine.stats().workers  # it was not restarted
@@ -264,9 +264,18 @@ def test_operands_larger_than_a_workers_limit_never_make_it_pause(small, rng):
 def test_a_task_that_would_not_fit_is_refused_before_it_is_sent(small):
     row = np.zeros((1, 1, LIMIT // 16))
     with closing(gpucc.dask_workers(small)[0]._open()) as executor:
-        with pytest.raises(NoRoom, match="no room for a task of 256 MiB"):
+        with pytest.raises(NoRoom, match="no room for a task of 160 MiB"):
             executor.start(work(row, row.mT))()
         assert executor.start(work(row[..., :9] + 1, row.mT[:, :9] + 1))().product.array.item() == 9
+    assert peak_bytes(small) < 0.8 * LIMIT
+
+
+def test_kept_blocks_make_way_and_are_sent_again(small):
+    rows = [shard(np.broadcast_to(float(i), (1, 1, LIMIT // 200)), shared=True) for i in range(30)]
+    ones = shard(np.ones((1, LIMIT // 200, 1)), shared=True)
+    with closing(gpucc.dask_workers(small)[0]._open()) as executor:
+        for i in *range(30), 1:
+            assert executor.start(work(rows[i], ones))().product.array.item() == i * (LIMIT // 200)
     assert peak_bytes(small) < 0.8 * LIMIT
 
 
