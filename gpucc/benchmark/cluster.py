@@ -29,6 +29,7 @@ Grid = tuple[int, int]  # blocks along the outer dimensions, and along the inner
 
 GRIDS = [(2, 2), (2, 1), (4, 1), (4, 2)]
 SHARES = (0.5, 0.5, 0.2, 0.1)  # of a core
+EQUAL_SPLIT = {"code": gpucc.Uncoded(2), "redundancy": 1.0, "policy": "uniform", "reinforce": False}
 
 
 def dask_product(
@@ -151,7 +152,7 @@ def frozen(settings: Settings) -> Iterator[Row]:
 
 def unequal(settings: Settings) -> Iterator[Row]:
     """Four local Dask workers held to 50, 50, 20 and 10% of a core"""
-    n, rounds = (512, 1) if settings.quick else (3072, 11)
+    n, rounds = (512, 1) if settings.quick else (3072, 9)
     a, b = operands(n)
     check = checker(a, b)
 
@@ -159,31 +160,23 @@ def unequal(settings: Settings) -> Iterator[Row]:
         with use_threads(1):
             return a @ b
 
+    def share(case: str, options: dict[str, Any], rounds: int, warmups: int) -> Row:
+        settings.progress(case)
+        with gpucc.Engine(workers, **options) as engine:
+            contenders = {"ours": partial(engine.matmul, a, b), "their pooled rate": on_one_core}
+            ours, core = interleave(contenders, rounds=rounds, check=check, warmups=warmups).values()
+        row, gflop = Row.compare(f"N = {n}, {case}", ours, core), 2e-9 * n**3
+        return replace(row, ours=gflop / ours.median, peer=sum(SHARES) * gflop / core.median, unit="GFLOP/s")
+
     with open_cluster("local", len(SHARES), threads=1) as client:
         from gpucc.workers.dask.local import processes
 
-        shares = dict(zip((process.pid for process in processes(client).values()), SHARES, strict=True))
-        dask_product(client, *operands(64), GRIDS[-1])  # the workers import dask.array
-        with gpucc.Engine(gpucc.dask_workers(client)) as engine, throttled(shares):
-            ours, theirs = partial(engine.matmul, a, b), partial(dask_product, client, a, b, scatter=True)
-            settings.progress("timing beside one core")
-            rates = interleave({"ours": ours, "core": on_one_core}, rounds=rounds, check=check, warmups=2)
-            settings.progress("choosing dask.array's chunks")
-            outer, inner = grid = best_grid(theirs, settings)
-            settings.progress("timing beside dask.array")
-            contenders = {"ours": ours, "dask.array, scattered": partial(theirs, grid)}
-            timings = interleave(contenders, rounds=min(rounds, 3), check=check, warmups=0)
-
-    gflop, row = 2e-9 * n**3, Row.compare(f"N = {n}, defaults", *rates.values())
-    yield replace(
-        row,
-        ours=gflop / rates["ours"].median,
-        unit="GFLOP/s",
-        peer=sum(SHARES) * gflop / rates["core"].median,
-        peer_name="their pooled rate",
-        target=settings.target(at_least(0.75)),
-    )
-    yield Row.compare(row.case, *timings.values(), note=f"its best chunks: {n // outer} × {n // inner}")
+        workers, pids = gpucc.dask_workers(client), [process.pid for process in processes(client).values()]
+        with throttled(dict(zip(pids, SHARES, strict=True))):
+            defaults = share("defaults", {}, rounds, 2)
+            equal = share("an equal split", EQUAL_SPLIT, min(rounds, 2), 0)
+    yield replace(defaults, target=settings.target(at_least(0.75)))
+    yield equal
 
 
 SCENARIOS = {"cluster-healthy": healthy, "cluster-frozen": frozen, "cluster-unequal": unequal}

@@ -41,8 +41,7 @@ def test_the_scenario_compares_checked_products_with_the_pooled_rate(monkeypatch
     monkeypatch.setattr(
         cluster, "interleave", lambda c, **o: interleave(c, **o | {"rounds": 1, "warmups": 0})
     )
-    monkeypatch.setattr(cluster, "dask_product", lambda client, a, b, grid, scatter=False: a @ b)
-    share, rival = cluster.unequal(Settings())
+    share, equal = cluster.unequal(Settings())
     assert (share.unit, share.target.relation, share.target.bound) == ("GFLOP/s", "≥", 0.75)
-    assert rival.peer_name.startswith("dask.array")
-    assert all(row.ratio > 0 and row.error <= 1e-12 for row in (share, rival))
+    assert equal.target is None
+    assert all(row.ratio > 0 and row.error <= 1e-12 for row in (share, equal))
