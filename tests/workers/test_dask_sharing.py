@@ -170,8 +170,12 @@ def test_jobs_wait_for_workers_whose_other_tasks_hold_the_gil(client, tmp_path, 
     with engine_on(gpucc.dask_workers(client)) as engine:
         assert_product(engine.matmul(*pair(0)), *pair(0))
         with (tmp_path / "pipe").open("r+b", buffering=0):
-            hogs = [client.submit(hold_the_gil, str(tmp_path), workers=w, pure=False) for w in client.nthreads()]
-            eventually(lambda: len(list(tmp_path.iterdir())) == 3 or client.gather([h for h in hogs if h.done()]))
+            hogs = [
+                client.submit(hold_the_gil, str(tmp_path), workers=w, pure=False) for w in client.nthreads()
+            ]
+            eventually(
+                lambda: len(list(tmp_path.iterdir())) == 3 or client.gather([h for h in hogs if h.done()])
+            )
             assert len(gpucc.dask_workers(client)) == 2
             job = engine.submit(*pair(1))
             assert_waits_without_patience(engine, job)
@@ -283,6 +287,7 @@ def test_a_worker_that_pauses_gives_up_the_blocks_that_it_kept(small):
     def pause_from(share, dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = share
 
+    eventually(lambda: holdings(small) == (0, 0, 0))
     a, b = (shard(x[None], shared=True) for x in pair(0))
     with closing(gpucc.dask_workers(small)[0]._open()) as executor:
         executor.start(work(a, b))()
