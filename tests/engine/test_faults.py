@@ -10,6 +10,7 @@ import pytest
 
 import gpucc
 from gpucc import Engine, PolyDot, SimulatedWorker, Systematic, Uncoded, Worker
+from gpucc.workers.base import NoRoom
 from tests.engine.tools import Scripted, assert_promise, eventually, gaussian, healthy, run
 
 POLICIES = ["uniform", "optimal", "adaptive"]
@@ -48,6 +49,20 @@ def test_an_automatic_plan_says_so_too(rng):
         for _ in range(2):
             with pytest.raises(gpucc.WorkersLostError, match="simulated failure"):
                 engine.matmul(*gaussian(rng, 200, 200, 200))
+
+
+def test_tasks_that_a_worker_has_no_room_for_go_to_another_until_none_has(rng):
+    def refuse(outcome):
+        raise NoRoom("it is full")
+
+    a, b = gaussian(rng, 40, 30, 20)
+    full, roomy = Scripted("cpu", refuse), Scripted("cpu")
+    with Engine([full, roomy], code=gpucc.Uncoded(2), policy="uniform") as engine:
+        assert run(engine, a, b).tasks_per_worker[0] == 0
+        assert full.entered.is_set() and engine.stats().workers[0].state != "lost"
+        roomy.tamper = refuse
+        with pytest.raises(gpucc.CapacityError):
+            engine.matmul(a, b)
 
 
 def test_a_job_gives_up_when_every_worker_hangs(rng):

@@ -25,6 +25,7 @@ from gpucc.workers.stripes import multiply_stripes
 
 SWEEP_SECONDS = 0.25
 CACHE_SECONDS = 5.0  # how long an idle engine's freed buffers are kept for its next job
+_STAY_SECONDS = 0.02  # brief, since a worker that closes just after an engine warns of any task still running
 
 
 @dataclass(slots=True)
@@ -271,4 +272,4 @@ def stay_while_used(session: str, linger: float) -> None:
     while service and (state := service.sessions.get(session)) and not state.comm.closed():
         if not state.tasks and time.perf_counter() - state.heard > linger:
             return
-        time.sleep(SWEEP_SECONDS)
+        time.sleep(_STAY_SECONDS)
