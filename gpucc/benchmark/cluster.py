@@ -1,4 +1,4 @@
-"""gpucc beside dask.array on one Dask cluster, healthy and with a worker frozen."""
+"""gpucc beside dask.array on one Dask cluster, whose workers are healthy, frozen or throttled."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,10 @@ from numpy.typing import NDArray
 
 import gpucc
 from gpucc.benchmark import Row, Settings, Timing, at_most, checker, interleave, operands
+from gpucc.benchmark.rows import at_least
+from gpucc.benchmark.throttle import throttled
 from gpucc.benchmark.timing import wall_clock
+from gpucc.devices.blas import use_threads
 from gpucc.workers.dask.connect import open_cluster
 
 if TYPE_CHECKING:
@@ -24,6 +28,8 @@ Matrix = NDArray[Any]
 Grid = tuple[int, int]  # blocks along the outer dimensions, and along the inner one
 
 GRIDS = [(2, 2), (2, 1), (4, 1), (4, 2)]
+SHARES = (0.5, 0.5, 0.2, 0.1)  # of a core
+EQUAL_SPLIT = {"code": gpucc.Uncoded(2), "redundancy": 1.0, "policy": "uniform", "reinforce": False}
 
 
 def dask_product(
@@ -144,4 +150,34 @@ def frozen(settings: Settings) -> Iterator[Row]:
     yield Row(f"N = {n}, meeting it", meeting.median, "s", seconds, "dask.array", note=note)
 
 
-SCENARIOS = {"cluster-healthy": healthy, "cluster-frozen": frozen}
+def unequal(settings: Settings) -> Iterator[Row]:
+    """Four local Dask workers held to 50, 50, 20 and 10% of a core"""
+    n, rounds = (512, 1) if settings.quick else (3072, 9)
+    a, b = operands(n)
+    check = checker(a, b)
+
+    def on_one_core() -> Matrix:
+        with use_threads(1):
+            return a @ b
+
+    def share(case: str, options: dict[str, Any], rounds: int, warmups: int) -> Row:
+        settings.progress(case)
+        with gpucc.Engine(workers, **options) as engine:
+            contenders: dict[str, Callable[[], Matrix]] = {"ours": partial(engine.matmul, a, b)}
+            contenders["their pooled rate"] = on_one_core
+            ours, core = interleave(contenders, rounds=rounds, check=check, warmups=warmups).values()
+        row, gflop = Row.compare(f"N = {n}, {case}", ours, core), 2e-9 * n**3
+        return replace(row, ours=gflop / ours.median, peer=sum(SHARES) * gflop / core.median, unit="GFLOP/s")
+
+    with open_cluster("local", len(SHARES), threads=1) as client:
+        from gpucc.workers.dask.local import processes
+
+        workers, pids = gpucc.dask_workers(client), [process.pid for process in processes(client).values()]
+        with throttled(dict(zip(pids, SHARES, strict=True))):
+            defaults = share("defaults", {}, rounds, 2)
+            equal = share("an equal split", EQUAL_SPLIT, min(rounds, 2), 0)
+    yield replace(defaults, target=settings.target(at_least(0.75)))
+    yield equal
+
+
+SCENARIOS = {"cluster-healthy": healthy, "cluster-frozen": frozen, "cluster-unequal": unequal}
