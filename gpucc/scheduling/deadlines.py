@@ -47,7 +47,7 @@ class Deadlines:
             worker.limit = 4 * self._expected(worker) + 30 * self._grace
         eager = self._eager and worker.state == LIVE
         wait = worker.limit
-        if self.prompt and task.timing.measured and not task.job.resident:
+        if self.prompt and task.timing.measured:
             wait = min(wait, task.timing.usual * task.job.scale + PROMPT * self._grace)
         worker.alarm = alarm = worker.since + wait if eager else self.overdue_at(worker)
         if alarm < math.inf:

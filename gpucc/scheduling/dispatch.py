@@ -1,7 +1,7 @@
 """Which task a worker takes next.
 
-A job's tasks wait in one of three places. *Reserved* ones belong to one worker: a fixed split, resident data,
-or Algorithm 2. *Demand* is what the job still lacks beyond all that is counted on; it goes to whoever should
+A job's tasks wait in one of three places. *Reserved* ones belong to one worker, by a fixed split or by
+Algorithm 2. *Demand* is what the job still lacks beyond all that is counted on; it goes to whoever should
 finish it first. That is all of an adaptive job, and under every policy the replacement for late or lost work.
 *Spare* tasks are redundancy, never counted on, for workers that are idle or can overtake the job's last
 tasks.

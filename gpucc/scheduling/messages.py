@@ -7,7 +7,7 @@ workers are ignored, since news can arrive late.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -45,7 +45,6 @@ class JobArrived:
     bytes_out: float = 0.0
     order: int | None = None  # lower is served first; by default the job's number
     workers: Sequence[int] | None = None  # the plan's selection; others help only if these cannot finish
-    placement: Mapping[int, int] | None = None  # tasks for each worker, fixed by where the data lies
     purge: bool | None = None  # overrides the scheduler's setting
     open_loop: bool = False  # it did not wait on earlier jobs, so it tells the arrival rate
 

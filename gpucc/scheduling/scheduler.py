@@ -204,19 +204,17 @@ class Scheduler:
         self._policy.changed()
 
     def _write_off(self, worker: Worker) -> None:
-        """Stop counting on a worker. Resident work is dear to replace, so it waits until it is overdue."""
-        spared = worker.state == LATE
+        """Stop counting on a worker."""
         for task in worker.handed:
-            if task.counted and not (spared and task.job.resident):
+            if task.counted:
                 task.counted = False
                 task.job.expected -= 1
                 self._dispatcher.review(task.job)
         for job in list(worker.queue):
-            if not (spared and job.resident):
-                worker.queue.remove(job)
-                job.expected -= job.reserved.pop(worker.id, 0)
-                self._dispatcher.review(job)
-                self._retire(job)
+            worker.queue.remove(job)
+            job.expected -= job.reserved.pop(worker.id, 0)
+            self._dispatcher.review(job)
+            self._retire(job)
         for job in self._jobs.values():
             self._widen(job)
 
@@ -267,24 +265,21 @@ class Scheduler:
             cost / size.cost,
             now,
             self._purge if event.purge is None else event.purge,
-            resident=event.placement is not None,
             allowed=None if event.workers is None else frozenset(event.workers),
         )
         self._widen(job)
         if event.open_loop:
             self._arrivals.arrive(now)
-        counts = event.placement
+        # A caller that waits for its results adapts to the pool, and so keeps it saturated.
+        counts = self._policy.assign(job, self.arrival_rate if event.open_loop else self._given_rate)
         if counts is None:
-            # A caller that waits for its results adapts to the pool, and so keeps it saturated.
-            counts = self._policy.assign(job, self.arrival_rate if event.open_loop else self._given_rate)
-            if counts is None:
-                hedging = self._reinforce and self._policy.name == "adaptive"
-                hedges = self._stragglers.hedges(job, len(self._workers)) if hedging else 0
-                self._dispatcher.set_spare(job, max(job.tasks - job.needed, hedges))
-            elif self._reinforce:
-                job.promised = {w: 1 / size.timings[w].mean for w in counts if size.timings[w].mean}
+            hedging = self._reinforce and self._policy.name == "adaptive"
+            hedges = self._stragglers.hedges(job, len(self._workers)) if hedging else 0
+            self._dispatcher.set_spare(job, max(job.tasks - job.needed, hedges))
+        elif self._reinforce:
+            job.promised = {w: 1 / size.timings[w].mean for w in counts if size.timings[w].mean}
         self._place(job, counts or {}, now)
-        if self._probing and not job.resident and self._policy.name != "uniform":
+        if self._probing and self._policy.name != "uniform":
             self._dispatcher.offer(now)
             self._dispatcher.probe(job, now)
 
@@ -321,7 +316,7 @@ class Scheduler:
             self._dispatcher.out.append(m.Decode(job.id))
             # Start nothing more while the driver decodes: MoreNeeded brings back what is lacking.
             self._dispatcher.set_spare(job, 0)
-            if job.purge and not job.resident:
+            if job.purge:
                 self._dispatcher.unreserve(job)
         self._dispatcher.review(job)
 

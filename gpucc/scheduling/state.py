@@ -112,7 +112,6 @@ class Job:
     scale: float  # that cost over the size's
     arrived: float
     purge: bool
-    resident: bool = False
     pinned: bool = False
     allowed: frozenset[int] | None = None
     refused_by: frozenset[int] = frozenset()

@@ -11,10 +11,6 @@ from weakref import WeakKeyDictionary
 from gpucc.devices import Buffer, Device
 
 
-class EncodingError(Exception):
-    """A shard could not be made. Its cause is the job's error, and the worker is not at fault."""
-
-
 class NoRoom(MemoryError):
     """A worker has refused a task that would not fit in its memory. Another may have room."""
 
@@ -116,8 +112,8 @@ class Errands(ABC):
 class Executor(ABC):
     """A worker's running half. One engine thread calls ``start`` and the waiters, in the tasks' order.
 
-    Either may block for as long as the worker stalls. ``MemoryError`` and ``EncodingError`` fail the
-    job and spare the worker; any other exception retires the worker.
+    Either may block for as long as the worker stalls. ``MemoryError`` fails the job and spares the
+    worker; any other exception retires the worker.
     """
 
     name: str

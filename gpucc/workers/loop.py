@@ -7,13 +7,13 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 from queue import SimpleQueue
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from gpucc import threads
 from gpucc.devices.blas import join_share
-from gpucc.workers.base import EncodingError, Executor, Outcome, Work
+from gpucc.workers.base import Executor, Outcome, Work
 
 
 class Assignment(Protocol):
@@ -88,8 +88,6 @@ class WorkerLoop(Generic[T]):
             self._started.append((task, self._executor.start(work)))
         except MemoryError as error:
             self._listener.dropped(task, error)
-        except EncodingError as error:
-            self._listener.dropped(task, cast(Exception, error.__cause__))
 
     def _finish(self, task: T, wait: Callable[[], Outcome]) -> None:
         try:
