@@ -20,7 +20,7 @@ from gpucc.codes.parity import Part, Recovery
 from gpucc.devices import CPU, Buffer, Lane
 from gpucc.devices.base import Floats
 from gpucc.engine.resident.source import HOST_LANE, Source
-from gpucc.engine.scaling import Lines, equilibrate
+from gpucc.engine.scaling import Lines, equilibrate, safe_range
 from gpucc.workers.base import Shard
 
 _ALL = slice(None)
@@ -196,23 +196,25 @@ class Summing(Assembly):
         """Each entry is one long sum, whose further terms are the scaled stripes' times multiples of z."""
         if not recoveries:
             return
-        source, changed, squares = self.source, self._changed(recoveries), np.zeros(self.n)
+        source, changed, added = self.source, self._changed(recoveries), np.zeros(self.n)
         missing = tuple(stripe for recovery in recoveries for stripe in recovery.missing)
-        columns, sizes = self.columns, np.where(self.lines.norms[0] > 0, self.lines.norms[0], 1.0)
         for recovery in recoveries:
-            z = np.stack([changed[parity] for parity in recovery.parities])
-            norms = HOST_LANE.norms(Buffer(z, CPU), 1) * (columns.down * sizes.max() ** -1)
-            squares += ((abs(np.stack([p.weights for p in recovery.parities])).T @ norms) ** 2).sum(axis=0)
-        units = np.where(columns.down[0] > 0, columns.down[0] * columns.norms[0], 1.0)
-        amplification = 1 + 2 * np.outer(
-            source.scaled_columns * (sizes.max() / sizes), np.sqrt(squares) / units
-        )
+            norms = HOST_LANE.norms(Buffer(np.stack([changed[p] for p in recovery.parities]), CPU), 1)
+            weights = np.stack([parity.weights for parity in recovery.parities])
+            added = np.hypot(added, np.hypot.reduce(abs(weights).T @ norms))  # squares might underflow
+        # A column may be so small beside its rows that it underflows in a parity, which is noise too.
+        scaled = source.scaled_columns + safe_range(source.dtype)[0]
+        of_a, of_b = (np.where(x.norms[0] > 0, x.norms[0], np.inf) for x in (self.lines, self.columns))
+        amplification = 1 + 2 * np.outer(scaled / of_a, added / of_b)
         if source.by_stripe(source.rows.special[0], missing).any():  # a parity holds zeros for such rows
             amplification[:] = np.inf
         yield Decoded(_ALL, missing, amplification, amplification)
 
     def _changed(self, recoveries: Recoveries) -> dict[Part, NDArray[Any]]:
-        """The rows for each parity and for the stripes that it holds beside the missing ones."""
+        """The rows for each parity and for the stripes that it holds beside the missing ones.
+
+        While shards move, a stripe may be in two groups, and then both changes apply.
+        """
         if recoveries not in self._changes:
             source, changed = self.source, self._changes.setdefault(recoveries, {})
             for recovery in recoveries:
@@ -220,9 +222,10 @@ class Summing(Assembly):
                 up = source.by_stripe(source.rows.up[0], missing)[:, :, None]
                 z = _mix(inverse.T, source.by_stripe(self.host_b, missing) * up)
                 down = source.by_stripe(source.rows.down[0], known)[:, :, None]
-                rest = source.by_stripe(self.host_b, known) - down * _mix(weights.T, z)
                 changed.update(zip(recovery.parities, z, strict=True))
-                changed.update((s, rows[: source.height_of(s)]) for s, rows in zip(known, rest, strict=True))
+                for stripe, brought in zip(known, down * _mix(weights.T, z), strict=True):
+                    rows = changed.get(stripe, self.host_b[source.band(stripe)])
+                    changed[stripe] = rows - brought[: len(rows)]
         return self._changes[recoveries]
 
 
