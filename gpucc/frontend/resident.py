@@ -150,9 +150,12 @@ class Resident(ResidentView, LinearOperator):
         """Free the matrix and its shards, those of ``.T`` and ``.H`` included. Dropping them all does too."""
         self._store.release()
 
+    def __copy__(self) -> Resident:
+        return Resident(self._owner, self._store, self._transposed, self._conjugated)
+
     def __reduce__(self) -> NoReturn:
         raise TypeError(
-            "a resident matrix cannot be pickled or copied, since its shards belong to this process's "
+            "a resident matrix cannot be pickled or deep-copied, since its shards belong to this process's "
             "engine; pass the array itself, and call engine.resident where it is to be used"
         )
 

@@ -1,7 +1,9 @@
 """Shards that follow the pool, and stay within the workers' memory."""
 
+import gc
 import pickle
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
@@ -100,6 +102,20 @@ def test_releasing_or_dropping_it_frees_the_workers(a):
         eventually(lambda: sum(held(engine)) == a.nbytes)
         del second
         eventually(lambda: sum(held(engine)) == 0)
+
+
+def test_a_refused_matrix_is_freed_without_the_collector(a):
+    matrix = a.astype(a.dtype.newbyteorder())
+    reference = weakref.ref(matrix)
+    gc.disable()
+    try:
+        with gpucc.Engine([Holder(free=0), Holder(free=0)]) as engine:
+            with pytest.raises(gpucc.CapacityError):
+                engine.resident(matrix, copy=False)
+            del matrix
+            eventually(lambda: reference() is None)
+    finally:
+        gc.enable()
 
 
 def test_without_a_copy_a_memory_map_is_read_in_place(rng, tmp_path):

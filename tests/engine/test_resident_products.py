@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucc
 from gpucc.devices import get_device
-from tests.engine.residents import dying, lying, misshapen, pool, product, sent
+from tests.engine.residents import Holder, dying, held, join, lying, misshapen, pool, product, sent
 from tests.engine.structures import STRUCTURES, assert_both_promises, operands
 from tests.engine.tools import DTYPES, assert_promise, eventually, gaussian
 
@@ -89,6 +89,64 @@ def test_both_promises_hold_on_hard_operands_with_workers_lost(rng, structure, t
             for worker in workers[:lost]:
                 worker.fault = dying
             assert_both_promises(w @ x, a, x)
+
+
+@pytest.mark.parametrize("lost", range(4))
+def test_the_transpose_is_right_while_workers_hold_the_parities_of_two_layouts(rng, monkeypatch, lost):
+    settled = []
+    monkeypatch.setattr("gpucc.engine.resident.holdings.Holdings.drop_surplus", lambda _: settled.append(1))
+    monkeypatch.setattr("gpucc.engine.resident.placement._JOINING_SECONDS", 0)
+    a, y = rng.integers(-99, 99, (96, 50)), rng.integers(-99, 99, 96)
+    with pool(3) as (engine, workers), engine.resident(a) as w:
+        workers.append(Holder())
+        join(engine, workers[3])
+        eventually(lambda: len(settled) > 1)
+        workers[lost].fault = dying
+        assert_array_equal(w.T @ y, a.T @ y)
+
+
+@pytest.mark.parametrize("accuracy", ["componentwise", "normwise"])
+def test_the_transpose_keeps_columns_that_a_parity_would_lose(rng, accuracy):
+    underflows, y = gaussian(rng, 96, 50, 1, np.float32)[0], rng.standard_normal((96, 1), np.float32)
+    underflows *= np.float32([2.0**-80] + 49 * [2.0**70])
+    drowns = rng.standard_normal((96, 50)) * ([1e-12] + 49 * [1e12])
+    drowns[::24, 1:] *= 1e-12
+    drowns[5, 7] = 1e200
+    with pool(4, accuracy=accuracy) as (engine, workers):
+        residents = [(engine.resident(a), a) for a in (underflows, drowns)]
+        workers[0].fault = dying
+        for w, a in residents:
+            assert_both_promises(w.T @ y, a.T, y)
+
+
+def test_verifying_mends_an_error_of_one_in_a_long_sum_of_integers(rng):
+    a, x = rng.choice([-1000, 1000], (2, 600_000)), rng.choice([-1000, 1000], 600_000)
+    with pool(2, verify=True) as (engine, workers), engine.resident(a) as w:
+        workers[0].fault = lying(1)
+        assert_array_equal(w @ x, a @ x)
+
+
+def test_a_sum_that_needs_double_precision_gets_it_without_room_for_its_shards():
+    a, x = np.full((60, 2000), 0.3, np.float32), np.full((2000, 1), 0.7, np.float32)
+    with pool(3) as (engine, workers), engine.resident(a) as w:
+        before = held(engine)
+        for worker in workers:
+            worker.free = 0
+        y, report = product(engine, w, x)
+        assert_promise(y, a, x)
+        assert "sent anew" in report.notes[0]
+        assert held(engine) == before
+
+
+def test_an_interrupt_as_a_product_ends_leaves_no_job_open(rng, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with pool(3) as (engine, _), engine.resident(rng.random((30, 30))) as w:
+        monkeypatch.setattr("gpucc.engine.resident.attempts.Attempts.close", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            w @ np.ones(30)
+        eventually(lambda: engine.stats().jobs_running == 0)
 
 
 @settings(max_examples=60)

@@ -1,3 +1,4 @@
+import copy
 import gc
 import weakref
 
@@ -52,6 +53,7 @@ def test_the_matrix_is_copied_and_placed_once(host_coded, rng, monkeypatch):
     monkeypatch.setattr("gpucc.engine.resident.forms.Placement", None)
     for y in (w @ x, w.T.T @ x, w * x, gpucc.matmul(w, x), host_coded.submit(w, x).result()):
         assert_allclose(y, expected, atol=1e-11)
+    assert_allclose(copy.copy(w.T).T @ x, expected, atol=1e-11)
 
 
 def test_nan_stays_in_its_row(host_coded, rng):
@@ -81,11 +83,11 @@ def test_release_frees_it_and_its_views(host_coded):
 
 def test_dropping_it_frees_its_copy(host_coded):
     w = host_coded.resident(np.eye(4) / 3)
-    copy = weakref.ref(operand_of(w).stack.array.base)
+    kept = weakref.ref(operand_of(w).stack.array.base)
     del w
     host_coded.close()
     gc.collect()
-    assert copy() is None
+    assert kept() is None
 
 
 def test_an_empty_matrix_gives_zeros(host_coded):

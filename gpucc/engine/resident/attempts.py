@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import weakref
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
 from functools import partial
@@ -26,7 +27,7 @@ _PROBE_SECONDS = 1.0  # between tasks that only time a worker
 
 
 class NeedsWorkers(Exception):
-    """Stripes are missing, and the master's own products might have other bits than the workers'."""
+    """The shards cannot give this product, and the master's own would not do. It must be an ordinary one."""
 
 
 @dataclass(eq=False)
@@ -59,6 +60,11 @@ class Attempts:
         self._timings = placement.timings(assembly.n, assembly.transposed)
         self._row_flops = whole_cost(Shape(1, 1, source.k, assembly.n), source.dtype).flops
         self.job = PinnedJob(partial(_observe, self._timings, self._row_flops * source.height))
+        # Ctrl-C may keep ``close`` from running.
+        self._abandon = weakref.finalize(
+            self, control.post, self._coordinator.pinned.finish, self.job, None, ()
+        )
+        self._abandon.atexit = False
         self.tasks: dict[Hashable, PinnedTask] = {}
         self.caught: set[Member] = set()
         self._attempts: dict[Cover[Member], Attempt] = {}
@@ -116,6 +122,7 @@ class Attempts:
     def close(self, used: Attempt | None) -> None:
         late = self._late | self._probed
         self._control.post(self._coordinator.pinned.finish, self.job, used and used.tasks, late)
+        self._abandon.detach()
         self._placement.used_at = time.perf_counter()
         if used:
             self._timings.note_product(self._completed - self._began)
@@ -137,7 +144,10 @@ class Attempts:
         return lied or (task.ended is not None and task.outcome is None)
 
     def _best_cover(self, now: float) -> Cover[Member]:
-        """Other workers stand in for a late one, and the master only for one that is lost or overdue."""
+        """Other workers stand in for a late one, and the master for their noisy parities.
+
+        Where no parity is left, the master stands in only for a worker that is lost or overdue.
+        """
         coordinator, cover = self._coordinator, self._coverage.cover
         if coordinator.stopped:
             raise GpuccError(coordinator.stopped)
@@ -161,7 +171,7 @@ class Attempts:
     def _attempt(self, cover: Cover[Member]) -> Attempt:
         if (attempt := self._attempts.get(cover)) is None:
             if cover.uncovered and self._assembly.source.dense:
-                raise NeedsWorkers
+                raise NeedsWorkers  # the master's products might have other bits
             before = len(self.tasks)
             tasks = [self._task(batch, cover.recoveries, again=before > 0) for batch in cover.batches]
             attempt = self._attempts[cover] = Attempt(cover, tasks, list(cover.uncovered))

@@ -13,6 +13,9 @@ from gpucc.devices import CPU, Array, device_of
 from gpucc.engine.context import Context
 from gpucc.engine.operand import ResidentBlock, ResidentOperand
 from gpucc.engine.pool import Pool
+from gpucc.engine.reports import Report
+from gpucc.engine.resident.attempts import NeedsWorkers
+from gpucc.engine.resident.capacity import NoRoomOnWorkers
 from gpucc.engine.resident.placement import Placement
 from gpucc.engine.resident.placer import Placer
 from gpucc.engine.resident.product import ResidentProduct
@@ -29,7 +32,14 @@ class Residents:
     def multiply(
         self, a: ResidentBlock, b: Array, plan: FullPlan, promised: np.dtype[Any], context: Context
     ) -> Array:
-        operand, placement = a.operand, self._placed(a, plan, context)
+        try:
+            operand, placement = a.operand, self._placed(a, plan, context)
+        except NoRoomOnWorkers:
+            if plan.dtype == promised:
+                raise
+            # The caller did not ask for double precision, and can hardly foresee that it is needed.
+            context.record(Report(notes=(f"shards in {plan.dtype} do not fit, so the matrix was sent anew",)))
+            raise NeedsWorkers from None
         transposed = operand.transposed and not placement.source.dense
         product = ResidentProduct(self._pool, plan, promised, context, verify=self._verify)
         if operand.conjugated:

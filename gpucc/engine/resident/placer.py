@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import threading
 import time
@@ -49,7 +50,8 @@ class Placer:
             if control.coordinator.stopped or self._stopping:
                 raise GpuccError(control.coordinator.stopped or "the engine was closed")
             if placement.released:
-                raise placement.error or GpuccError(RELEASED)
+                # A copy, or the placement and the traceback would keep each other, and the matrix, alive.
+                raise copy.copy(placement.error) or GpuccError(RELEASED)
             with context.off_the_clock(), suppress(Empty):
                 mailbox.get(timeout=_POLL_SECONDS)
             context.expired()  # raises if it was cancelled

@@ -43,7 +43,9 @@ class ResidentProduct:
         operand = source.device.adopt(b)
         operand = source.lane.dense(operand) if source.dense else operand
         self._assembly = (Summing if transposed else Stacking)(source, operand)
-        self._tolerance = accuracy.tolerance(self._promised, self._assembly.inner)
+        self._tolerance = accuracy.tolerance(self._promised, inner := self._assembly.inner)
+        if limbs := self._plan.limbs:  # however long the sum, no error may survive rounding
+            self._tolerance = min(self._tolerance, 0.25 / (inner * limbs.a.bound * limbs.b.bound))
         self._attempts = Attempts(placement, self._assembly, self._pool.control(), self._context)
         try:
             while (c := self._result(attempt := self._attempts.wait())) is None:
