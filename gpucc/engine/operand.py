@@ -136,10 +136,13 @@ class ResidentMatrix:
                 self._forms = {**self.forms(), key: make()}
             return cast(T, self.forms()[key])
 
-    def discard(self, key: Hashable, form: object) -> None:
+    def discard(self, key: Hashable, form: object) -> bool:
+        """Whether it was still there."""
         with self._lock:
-            if self._forms and self._forms.get(key) is form:
-                del self._forms[key]
+            if not self._forms or self._forms.get(key) is not form:
+                return False
+            del self._forms[key]
+            return True
 
     def release(self) -> None:
         with self._lock:

@@ -79,13 +79,10 @@ class Residents:
             wanted = matrix.protection._replace(spares="copies") if source.dense else matrix.protection
             return Placement(source, wanted, control, self._placer.wake)
 
-        placement = matrix.form(key, make)
-        if not placement.ready:
-            try:
-                self._placer.wait_for(placement, control, context)
-            finally:
-                if placement.error is not None:
-                    matrix.discard(key, placement)  # there may be room next time
+        while not (placement := matrix.form(key, make)).ready:
+            self._placer.wait_for(placement, control, context)
+            if placement.errors and matrix.discard(key, placement):  # there may be room next time
+                raise placement.errors.pop()  # left there, it would be in a cycle with its traceback
         return placement
 
 

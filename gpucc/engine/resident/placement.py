@@ -33,7 +33,7 @@ class Placement:
         self.ready = False  # the first layout is in place
         self.settled = False  # the workers hold just what suits the pool as it is
         self.released = False
-        self.error: Exception | None = None  # what ended the first loading
+        self.errors: list[Exception] = []  # what ended the first loading, until a caller takes it
         self.used_at = self.probed_at = -math.inf
         self._control, self._coordinator = control, control.coordinator
         self._scanning: Iterator[None] | None = source.scan()

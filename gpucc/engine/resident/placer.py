@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import threading
 import time
@@ -17,7 +16,6 @@ from gpucc import threads
 from gpucc.engine.context import Context
 from gpucc.engine.control import Control
 from gpucc.engine.members import log
-from gpucc.engine.operand import RELEASED
 from gpucc.engine.resident.placement import RETRY_SECONDS, Placement
 from gpucc.errors import GpuccError
 
@@ -39,19 +37,16 @@ class Placer:
         self._inbox.put(None)
 
     def wait_for(self, placement: Placement, control: Control, context: Context) -> None:
-        """Until its first layout is in place. That time does not count against a timeout."""
+        """Until its first layout is in place, or never will be. That time does not count against a timeout."""
         with self._lock:
             if self._thread is None:
                 self._thread = threads.start(lambda: self._run(control), "gpucc-placer")
                 threads.at_exit(self, self._stop)
         mailbox: SimpleQueue[bool] = SimpleQueue()
         self._inbox.put((weakref.ref(placement), mailbox))
-        while not placement.ready:
+        while not (placement.ready or placement.released):
             if control.coordinator.stopped or self._stopping:
                 raise GpuccError(control.coordinator.stopped or "the engine was closed")
-            if placement.released:
-                # A copy, or the placement and the traceback would keep each other, and the matrix, alive.
-                raise copy.copy(placement.error) or GpuccError(RELEASED)
             with context.off_the_clock(), suppress(Empty):
                 mailbox.get(timeout=_POLL_SECONDS)
             context.expired()  # raises if it was cancelled
@@ -99,7 +94,7 @@ class Placer:
                     log.warning("the shards of a resident matrix could not be moved (%r)", error)
                     self._placements[placement] = time.perf_counter() + RETRY_SECONDS
                 else:
-                    placement.error, placement.released = error.with_traceback(None), True
+                    placement.errors, placement.released = [error.with_traceback(None)], True
             if placement.released:
                 placement.holdings.clear()
                 del self._placements[placement]
