@@ -22,7 +22,11 @@ class JobTimeoutError(GpuccError, TimeoutError):
 
 
 class CapacityError(GpuccError, MemoryError):
-    """A job does not fit in memory, however it is tiled."""
+    """A job does not fit in memory however it is tiled, or a resident matrix not on the workers."""
+
+    def __new__(cls, *arguments: object) -> "CapacityError":
+        """Dask unpickles errors through this, and Python refuses ``MemoryError``'s own for such a class."""
+        return Exception.__new__(cls, *arguments)
 
 
 class DeviceError(GpuccError):

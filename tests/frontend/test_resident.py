@@ -24,6 +24,7 @@ def test_products_from_either_side_follow_matmul(coded, place, rng):
                 assert_allclose(place.get(place.put(x) @ view), x @ dense, atol=1e-11, strict=True)
 
 
+@pytest.mark.filterwarnings("ignore:numpy.matmul took this product without the engine")  # one of objects
 @pytest.mark.parametrize("engine", ["host_coded", "direct"])
 def test_any_two_dtypes_promote_as_in_numpy(request, engine, rng):
     for first in "?blefdg":

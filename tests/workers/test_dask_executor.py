@@ -114,7 +114,19 @@ def test_tasks_in_flight_come_back_to_their_own_waiters(executor):
         np.testing.assert_array_equal(waiters[index]().product.array, np.matmul(*pairs[index]))
 
 
-def test_a_shared_shard_is_sent_once_and_kept_until_collected(client, executor):
+@pytest.fixture
+def every_byte_timed(monkeypatch):
+    monkeypatch.setattr("gpucc.workers.dask.executor.LEAST_TIMED_BYTES", 0)
+
+
+def test_small_tasks_do_not_pass_for_a_slow_link(executor):
+    small, large = (
+        executor.start(work(x, x))() for x in (whole_numbers(1, 8, 8), whole_numbers(1, 200, 200))
+    )
+    assert (small.link_bytes, large.link_bytes) == (0, 3 * 8 * 200**2)
+
+
+def test_a_shared_shard_is_sent_once_and_kept_until_collected(client, executor, every_byte_timed):
     w, x = whole_numbers(1, 200, 100), whole_numbers(1, 100, 1)
     resident = shard(w, shared=True)
     first, second = [wait() for wait in [executor.start(work(resident, x)) for _ in range(2)]]
@@ -143,7 +155,7 @@ def test_an_idle_worker_gives_its_cached_buffers_back(client, executor):
     assert multiplies(executor, 300)
 
 
-def test_a_broadcast_matrix_travels_once(executor):
+def test_a_broadcast_matrix_travels_once(executor, every_byte_timed):
     x = np.broadcast_to(whole_numbers(20, 20), (5, 20, 20))
     outcome = executor.start(work(x, x))()
     np.testing.assert_array_equal(outcome.product.array, x @ x)

@@ -37,7 +37,7 @@ class Placer:
         self._inbox.put(None)
 
     def wait_for(self, placement: Placement, control: Control, context: Context) -> None:
-        """Until its first layout is in place, or never will be. That time does not count against a timeout."""
+        """Until its first layout is in place, or never will be. That does not count against a timeout."""
         with self._lock:
             if self._thread is None:
                 self._thread = threads.start(lambda: self._run(control), "gpucc-placer")

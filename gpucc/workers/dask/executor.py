@@ -40,6 +40,8 @@ from gpucc.workers.dask.memory import Allowance
 
 IDLE_SECONDS = 0.2  # how soon an idle worker is told of dropped shards, and its death is noticed
 BRIEF_FLOPS = 5e7  # a product this short is awaited by the call that starts it, which saves a round trip
+# Fewer bytes time only the round trip. Taken for a rate, that would excuse a large task for minutes.
+LEAST_TIMED_BYTES = 128 << 10
 _ALLOWANCE_SECONDS = 1.0  # how often an idle worker with a memory limit is asked what it allows
 _CROWDED_SECONDS = 30.0  # how long a task waits for others on its worker to make room
 _RETRY_SECONDS = 0.02
@@ -190,6 +192,8 @@ class DaskExecutor(Executor):
                 product = out
             else:
                 product = Buffer(array if array.flags.writeable else array.copy(), CPU)
+            if reply["link_bytes"] < LEAST_TIMED_BYTES:
+                return Outcome(product, reply["seconds"])
             return Outcome(product, reply["seconds"], reply["link_bytes"], reply["link_seconds"])
         self._replies.put(None)
         raise WorkersLostError(self._end)

@@ -84,8 +84,11 @@ def unserialized(value: Serialize) -> Any:
 
 async def receive(comm: TCP, into: memoryview) -> None:
     """The next attachment of the call that is being handled."""
-    for part in _parts(into):
-        await comm.stream.read_into(part)
+    try:
+        for part in _parts(into):
+            await comm.stream.read_into(part)
+    except OSError as error:  # Dask logs a traceback for any other error
+        raise CommClosedError(str(error)) from error
 
 
 class _Attaching:
