@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 WORKERS, SURVIVE = 10, 2
 # Each worker is stopped for about 5% of the time, as in the simulated pools.
 PAUSES_PER_SECOND, SHORTEST_PAUSE, LONGEST_PAUSE = 0.15, 0.05, 1.0
+REPLACED_SECONDS = 6.0
 
 OURS, RIVAL = "gpucc", "copies in the same storage"
 SPARES: dict[str, Spares] = {OURS: "parities", RIVAL: "some copies", "full replication": "copies"}
@@ -134,8 +135,9 @@ def _losses(
     victims: Sequence[psutil.Process],
     settings: Settings,
 ) -> Iterator[Row]:
-    """The first product after ``SURVIVE`` workers are frozen, a few times over, and then killed."""
-    for fate, rounds in ("frozen", 1 if settings.quick else 5), ("killed", 1):
+    """The first product after ``SURVIVE`` workers are frozen, or killed. Each round has other victims."""
+    rounds = 1 if settings.quick else len(victims) // SURVIVE
+    for fate in "frozen", "killed":
         healthy, first, moved = Timing("a healthy product"), Timing(fate), 0
         for turn in range(rounds):
             use.time(multiply, healthy, 20)
@@ -147,6 +149,10 @@ def _losses(
             if fate == "frozen":
                 for victim in lost:
                     victim.resume()
+            elif turn + 1 < rounds:
+                use.keep_on(
+                    multiply, Timing("while the replacements are given their shards"), REPLACED_SECONDS
+                )
         case, target = f"the product that meets {SURVIVE} {fate} workers", settings.target(at_most(3))
         slowest = f"slowest of {rounds}: {max(first.seconds) / healthy.median:.2f} ×" * (rounds > 1)
         yield Row.compare(case, first, healthy, target=target, note=slowest)
