@@ -163,7 +163,8 @@ def unequal(settings: Settings) -> Iterator[Row]:
     def share(case: str, options: dict[str, Any], rounds: int, warmups: int) -> Row:
         settings.progress(case)
         with gpucc.Engine(workers, **options) as engine:
-            contenders = {"ours": partial(engine.matmul, a, b), "their pooled rate": on_one_core}
+            contenders: dict[str, Callable[[], Matrix]] = {"ours": partial(engine.matmul, a, b)}
+            contenders["their pooled rate"] = on_one_core
             ours, core = interleave(contenders, rounds=rounds, check=check, warmups=warmups).values()
         row, gflop = Row.compare(f"N = {n}, {case}", ours, core), 2e-9 * n**3
         return replace(row, ours=gflop / ours.median, peer=sum(SHARES) * gflop / core.median, unit="GFLOP/s")

@@ -25,6 +25,9 @@ from gpucc.tables import size_text
 
 _SUBMITTED, _MAPPED = 2, 6  # jobs that are planned as running together
 _TASK_SECONDS = 2.5e-5  # of the master's, for each task
+# A remote task's messages cost about this much once the operands have flushed the caches. They overlap
+# the products, so no task's time shows it. Where workers pause, the coarser tiles would cost more.
+_MESSAGES_SECONDS, _CACHE_BYTES = 2e-3, 64 << 20
 _SOLVE_SECONDS = 1.5e-3  # for the weights, and for checking a sample of what they decode
 _CPU_RATE, _GPU_RATE = 1e10, 5e12  # operations a second, until they are measured
 _SMALL_BYTES = 64 << 20  # a direct product with no more than this, all in its result, asks nothing of memory
@@ -150,15 +153,17 @@ class Planner:
         rate = statistics.fmean(
             [v.rate for v in pool if v.rate] or [_CPU_RATE if home == HOST else _GPU_RATE]
         )
+        nbytes = whole_cost(request.shape, route.dtype).nbytes
+        paused = pauses_met(pool, whole_cost(request.shape, route.dtype).flops / (rate * workers)).most
+        messages = not (self._hardware.local or paused) and nbytes > _CACHE_BYTES
         master = costs.Master(
-            readings.bandwidth(home, whole_cost(request.shape, route.dtype).nbytes),
-            task_seconds=_TASK_SECONDS,
+            readings.bandwidth(home, nbytes),
+            task_seconds=_MESSAGES_SECONDS if messages else _TASK_SECONDS,
             # Workers that outnumber the cores wait for each other's reads, which no task's time foretells.
             crowding=max(0.0, threads / self._hardware.cores - 1) / workers,
             gpu=home != HOST,
             solve_seconds=_SOLVE_SECONDS,
         )
-        paused = pauses_met(pool, whole_cost(request.shape, route.dtype).flops / (rate * workers)).most
         found, refusal = [], None
         elastic, flops = self._hardware.elastic, whole_cost(request.shape, route.dtype).flops
         sharers = candidates.with_newcomers(workers, flops, rate) if elastic else workers

@@ -287,6 +287,7 @@ def test_a_worker_that_pauses_gives_up_the_blocks_that_it_kept(small):
     def pause_from(share, dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = share
 
+    eventually(lambda: holdings(small) == (0, 0, 0))
     a, b = (shard(x[None], shared=True) for x in pair(0))
     with closing(gpucc.dask_workers(small)[0]._open()) as executor:
         executor.start(work(a, b))()

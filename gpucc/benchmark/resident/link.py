@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,7 @@ import gpucc
 from gpucc.benchmark import Row, Settings, Timing, at_most
 from gpucc.benchmark.child import MIB, in_fresh_process, slow_link
 from gpucc.benchmark.pools import faults_expected
-from gpucc.benchmark.resident.use import Use, held, sent
+from gpucc.benchmark.resident.use import Use, held, sent, settle
 from gpucc.planning.layout import Spares
 from gpucc.workers.dask.connect import open_cluster
 
@@ -29,8 +30,6 @@ if TYPE_CHECKING:
 WORKERS, SURVIVE = 10, 2
 # Each worker is stopped for about 5% of the time, as in the simulated pools.
 PAUSES_PER_SECOND, SHORTEST_PAUSE, LONGEST_PAUSE = 0.15, 0.05, 1.0
-REPLACED_SECONDS = 6.0
-
 OURS, RIVAL = "gpucc", "copies in the same storage"
 SPARES: dict[str, Spares] = {OURS: "parities", RIVAL: "some copies", "full replication": "copies"}
 
@@ -150,9 +149,7 @@ def _losses(
                 for victim in lost:
                     victim.resume()
             elif turn + 1 < rounds:
-                use.keep_on(
-                    multiply, Timing("while the replacements are given their shards"), REPLACED_SECONDS
-                )
+                settle(engine, partial(use.keep_on, multiply, Timing("while they are replaced")))
         case, target = f"the product that meets {SURVIVE} {fate} workers", settings.target(at_most(3))
         slowest = f"slowest of {rounds}: {max(first.seconds) / healthy.median:.2f} ×" * (rounds > 1)
         yield Row.compare(case, first, healthy, target=target, note=slowest)

@@ -13,14 +13,13 @@ import numpy as np
 import gpucc
 from gpucc.benchmark import Row, Settings, Timing, at_most, checker
 from gpucc.benchmark.child import MIB, in_fresh_process, watching_memory
-from gpucc.benchmark.resident.use import Use, held, sent
+from gpucc.benchmark.resident.use import SETTLED_SECONDS, Use, held, settle
 from gpucc.workers.dask.connect import open_cluster
 
 if TYPE_CHECKING:
     from distributed import Client
 
 WORKERS = 6
-SETTLED_SECONDS = 3.0  # without a shard being sent
 
 
 def storage(settings: Settings) -> Iterator[Row]:
@@ -37,7 +36,8 @@ def storage(settings: Settings) -> Iterator[Row]:
                     settings.progress(case := f"survive={survive}, {history}")
                     if history == "after faults":
                         _faults(client, run)
-                    shares = _settled(engine, run, SETTLED_SECONDS / (10 if settings.quick else 1))
+                    settle(engine, run, 0.3 if settings.quick else SETTLED_SECONDS)
+                    shares = held(engine)
                     least = use.a.nbytes / MIB / (WORKERS - survive)
                     for what, ours, count, bound in ("in all", sum, WORKERS, 1.1), ("fullest", max, 1, 1.5):
                         peer = f"W × {count} / {WORKERS - survive}"
@@ -71,15 +71,6 @@ def _faults(client: Client, run: Callable[[float], None]) -> None:
         client.cluster.scale(count)
         run(1.5)
     client.wait_for_workers(WORKERS, timeout=60)
-
-
-def _settled(engine: gpucc.Engine, run: Callable[[float], None], seconds: float) -> list[int]:
-    for _ in range(10):
-        before = sent(engine)
-        run(seconds)
-        if sent(engine) == before:
-            break
-    return held(engine)
 
 
 def _growth(path: str, mapped: bool) -> list[float]:

@@ -12,6 +12,8 @@ from gpucc import Engine
 from gpucc.benchmark import Timing, checker, operands
 from gpucc.benchmark.timing import wall_clock
 
+SETTLED_SECONDS = 3.0
+
 
 class Use:
     """A square matrix, and products of it with one vector, each of which is checked."""
@@ -40,3 +42,12 @@ def held(engine: Engine) -> list[int]:
 
 def sent(engine: Engine) -> int:
     return sum(worker.bytes_sent for worker in engine.stats().workers)
+
+
+def settle(engine: Engine, run: Callable[[float], None], seconds: float = SETTLED_SECONDS) -> None:
+    """Run products until no shard has been sent for so long."""
+    for _ in range(10):
+        before = sent(engine)
+        run(seconds)
+        if sent(engine) == before:
+            break

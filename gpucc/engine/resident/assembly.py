@@ -8,6 +8,7 @@ instead, as z. That brings in the group's other stripes too, which are therefore
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property, lru_cache
@@ -130,10 +131,13 @@ class Stacking(Assembly):
         return c
 
     def decoded(self, recoveries: Recoveries) -> Iterator[Decoded]:
-        for recovery in recoveries:
-            *_, amplification, gain = recovery.solve()
-            for stripe in recovery.missing:
-                yield Decoded(self.source.band(stripe), (stripe,), amplification, gain)
+        """Neighbouring stripes go together, since checking takes many small steps."""
+        source = self.source
+        solutions = {stripe: recovery.solve() for recovery in recoveries for stripe in recovery.missing}
+        for _, _, rows in runs(tuple(sorted(solutions)), source.height, source.m):
+            stripes = tuple(range(rows.start // source.height, -(-rows.stop // source.height)))
+            amplification, gain = np.max([solutions[stripe][2:] for stripe in stripes], axis=0).tolist()
+            yield Decoded(rows, stripes, amplification, gain)
 
     @cached_property
     def _whole(self) -> Shard:
@@ -254,4 +258,4 @@ def new_result(lane: Lane, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Buff
 
 def _mix(weights: Floats, blocks: NDArray[Any]) -> NDArray[Any]:
     """``Σ weights[i, j] · blocks[j]`` for each i."""
-    return (weights @ blocks.reshape(len(blocks), np.prod(blocks.shape[1:]))).reshape(-1, *blocks.shape[1:])
+    return (weights @ blocks.reshape(len(blocks), math.prod(blocks.shape[1:]))).reshape(-1, *blocks.shape[1:])

@@ -122,6 +122,8 @@ class Source:
 
     def by_stripe(self, values: NDArray[Any], stripes: Sequence[int]) -> NDArray[Any]:
         """``(stripes, height, …)`` from an array with an entry for each row. Zeros pad the last stripe."""
+        if max(stripes, default=0) < (whole := self.m // self.height):
+            return values[: whole * self.height].reshape(whole, self.height, *values.shape[1:])[list(stripes)]
         found = np.zeros((len(stripes), self.height, *values.shape[1:]), values.dtype)
         for target, stripe in zip(found, stripes, strict=True):
             target[: self.height_of(stripe)] = values[self.band(stripe)]
