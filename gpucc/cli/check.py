@@ -7,7 +7,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gpucc.cli.operands import FORMATS, check_shapes, loaded, open_operand, oriented, sides, tell
+from gpucc.cli.operands import (
+    FileA,
+    FileB,
+    TransposeA,
+    TransposeB,
+    check_shapes,
+    loaded,
+    open_operand,
+    oriented,
+    sides,
+    tell,
+)
 from gpucc.cli.options import HeaderA, HeaderB, HeaderC, LabelsA, LabelsB, LabelsC, print_json
 from gpucc.errors import GpuccError, SettingError
 
@@ -19,17 +30,11 @@ WRONG, UNCHECKED = 1, 2  # as cmp and diff have them
 
 
 def check(
-    a: Annotated[
-        str,
-        typer.Argument(
-            metavar="A",
-            help=f"A Zarr, HDF5, MATLAB, Octave, {FORMATS} file. FILE:NAME picks one of its arrays.",
-        ),
-    ],
-    b: Annotated[str, typer.Argument(metavar="B", help="The right operand, likewise.")],
+    a: FileA,
+    b: FileB,
     c: Annotated[str, typer.Argument(metavar="C", help="The product to be checked, likewise.")],
-    transpose_a: Annotated[bool, typer.Option("--transpose-a", help="Use the transpose of A.")] = False,
-    transpose_b: Annotated[bool, typer.Option("--transpose-b", help="Use the transpose of B.")] = False,
+    transpose_a: TransposeA = False,
+    transpose_b: TransposeB = False,
     header_a: HeaderA = None,
     header_b: HeaderB = None,
     header_c: HeaderC = None,

@@ -9,7 +9,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gpucc.cli.operands import FORMATS, check_shapes, loaded, open_operand, oriented, sides, tell
+from gpucc.cli.operands import (
+    FORMATS,
+    FileA,
+    FileB,
+    TransposeA,
+    TransposeB,
+    check_shapes,
+    loaded,
+    open_operand,
+    oriented,
+    sides,
+    tell,
+)
 from gpucc.cli.options import HeaderA, HeaderB, LabelsA, LabelsB, parse_code, parse_redundancy, print_json
 from gpucc.cli.progress import progress_bar, share_bar
 from gpucc.errors import SettingError
@@ -23,19 +35,13 @@ if TYPE_CHECKING:
 
 
 def multiply(
-    a: Annotated[
-        str,
-        typer.Argument(
-            metavar="A",
-            help=f"A Zarr, HDF5, MATLAB, Octave, {FORMATS} file. FILE:NAME picks one of its arrays.",
-        ),
-    ],
-    b: Annotated[str, typer.Argument(metavar="B", help="The right operand, likewise.")],
+    a: FileA,
+    b: FileB,
     output: Annotated[
         Path, typer.Option("--output", "-o", help=f"Where the product goes, as .zarr, .h5, {FORMATS}.")
     ],
-    transpose_a: Annotated[bool, typer.Option("--transpose-a", help="Use the transpose of A.")] = False,
-    transpose_b: Annotated[bool, typer.Option("--transpose-b", help="Use the transpose of B.")] = False,
+    transpose_a: TransposeA = False,
+    transpose_b: TransposeB = False,
     header_a: HeaderA = None,
     header_b: HeaderB = None,
     labels_a: LabelsA = None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -18,6 +18,16 @@ if TYPE_CHECKING:
     from gpucc.files import Contents
 
 FORMATS = ".npy, .npz, .safetensors, .mtx, .csv or .tsv"
+
+FileA = Annotated[
+    str,
+    typer.Argument(
+        metavar="A", help=f"A Zarr, HDF5, MATLAB, Octave, {FORMATS} file. FILE:NAME picks one of its arrays."
+    ),
+]
+FileB = Annotated[str, typer.Argument(metavar="B", help="The right operand, likewise.")]
+TransposeA = Annotated[bool, typer.Option("--transpose-a", help="Use the transpose of A.")]
+TransposeB = Annotated[bool, typer.Option("--transpose-b", help="Use the transpose of B.")]
 
 
 def open_operand(source: str, dtype: str | None, closing: ExitStack, **layout: Any) -> Contents:
