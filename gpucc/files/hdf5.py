@@ -28,7 +28,7 @@ def read_hdf5(stream: Stream, name: str | None) -> Contents:
     try:
         import h5py
     except ImportError:
-        raise FileError("it is an HDF5 file, which needs h5py: pip install 'gpucc[hdf5]'") from None
+        raise FileError('it is an HDF5 file, which needs h5py: pip install ".[hdf5]" in a checkout') from None
     try:
         with h5py.File(stream, "r") as file:
             kinds = _list(file, "", {file.id})

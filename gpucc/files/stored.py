@@ -67,7 +67,9 @@ def require(module: str, path: object) -> Any:
         return import_module(module)
     except ImportError:
         extra = "hdf5" if module == "h5py" else module
-        raise FileError(f"{path}: that format needs {module}: pip install 'gpucc[{extra}]'") from None
+        raise FileError(
+            f'{path}: that format needs {module}: pip install ".[{extra}]" in a checkout'
+        ) from None
 
 
 def _open_zarr(path: str, name: str | None) -> Any:

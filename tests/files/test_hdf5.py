@@ -83,5 +83,5 @@ def test_what_would_be_misread_is_refused(path):
 
 def test_without_h5py_the_message_names_the_extra(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(FileError, match=r"needs h5py: pip install 'gpucc\[hdf5\]'"):
+    with pytest.raises(FileError, match=r'needs h5py: pip install ".\[hdf5\]"'):
         load(b"\x89HDF\r\n\x1a\n" + bytes(100))

@@ -89,11 +89,12 @@ def _rows(quick: bool) -> list[dict[str, Any]]:
 
 def _measure(settings: Settings) -> Iterator[Row]:
     from gpucc.frontend.resident import make_resident
-    from gpucc.workers.dask.local import processes
 
     n, workers, rounds, seconds = (512, 5, 1, 0.5) if settings.quick else (6144, WORKERS, 6, 4.0)
     use = Use(n)
     with open_cluster("local", workers) as client, ExitStack() as stack:
+        from gpucc.workers.dask.local import processes
+
         victims, engines = list(processes(client).values()), {}
         contenders: dict[str, Callable[[Any], Any]] = {}
         for name, spares in SPARES.items():
