@@ -25,8 +25,8 @@ SAMPLE_MARGIN = 2.5  # how much worse than the sampled entries the worst one may
 
 _SAMPLED_LINES = 24
 _SAMPLED_ITEMS = 4
-_SUSPECT_ROWS = 8
-_OUTLIER = 10  # medians of the residuals' sizes: 6.7 standard deviations if they are normal
+SUSPECT_ROWS = 8
+OUTLIER = 10  # medians of the residuals' sizes: 6.7 standard deviations if they are normal
 _COLUMN_CHUNK_BYTES = 32 << 20
 
 _rng = np.random.default_rng()
@@ -98,11 +98,11 @@ class Inspector:
             x = xp.asarray((draw * weights)[:, :, None].astype(c.dtype))
             times = self._device.matmul
             residuals = self._device.to_host(abs(times(c, x) - times(self._a, times(b, x))))
-            scores = _relative(residuals[:, :, 0], rows.norms, rows.special)
+            scores = relative(residuals[:, :, 0], rows.norms, rows.special)
         _, _, k, n = self._shape
-        unusual = max(_OUTLIER * float(np.median(scores)), tolerance / math.sqrt(n))
+        unusual = max(OUTLIER * float(np.median(scores)), tolerance / math.sqrt(n))
         suspects = np.flatnonzero(scores > min(2 * estimate, unusual))
-        suspects = suspects[np.argsort(scores.flat[suspects])[-_SUSPECT_ROWS:]]
+        suspects = suspects[np.argsort(scores.flat[suspects])[-SUSPECT_ROWS:]]
         items, lines = np.unravel_index(suspects, scores.shape)
         step = max(1, _COLUMN_CHUNK_BYTES // (k * self._double.itemsize))
         return max(
@@ -168,7 +168,7 @@ class Inspector:
     def _worst(self, items: Indices, rows: Indices, columns: Indices) -> Entry:
         by_row, by_column = (items[:, None], rows), (items[:, None], columns)
         with np.errstate(all="ignore"):
-            errors = _relative(
+            errors = relative(
                 self._lane.errors_at(*self._buffers, items, rows, columns),
                 self._rows.norms[by_row][:, :, None] * self._columns.norms[by_column][:, None, :],
                 self._rows.special[by_row][:, :, None] | self._columns.special[by_column][:, None, :],
@@ -177,7 +177,9 @@ class Inspector:
         return Entry(float(errors[item, row, column]), int(items[item]), int(rows[row]), int(columns[column]))
 
 
-def _relative(errors: NDArray[Any], norms: NDArray[np.float64], skipped: NDArray[np.bool_]) -> NDArray[Any]:
+def relative(
+    errors: NDArray[Any], norms: NDArray[np.float64], skipped: NDArray[np.bool_] | bool = False
+) -> NDArray[Any]:
     """``errors / norms``, where 0/0 is fine and NaN is as bad as can be."""
     ratios = np.where(skipped | (errors == 0), 0.0, errors / norms)
     return np.where(np.isnan(ratios), math.inf, ratios)

@@ -13,6 +13,7 @@ import numpy as np
 from gpucc.devices import CPU
 from gpucc.frontend.call import Call, Foreign
 from gpucc.frontend.operands import as_array, is_numeric
+from gpucc.stores import is_lazy
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _COPIES_OF_DASK = 3  # the chunks, the array that joins them, and room to work
@@ -35,11 +36,11 @@ class _WrappedCall(Call):
 
 def unwrapped_call(a: Any, b: Any, out: Any, options: dict[str, Any]) -> Call | None:
     """The call on the numbers inside the operands; or None if only NumPy can answer it."""
-    if not any(is_dask(x) or _is_pandas(x) for x in (a, b)):
+    if not any(is_lazy(x) or _is_pandas(x) for x in (a, b)):
         unwrapped = _from_extension_types(a, b, options)
     elif out is not None or options:
         return None
-    elif is_dask(a) or is_dask(b):
+    elif is_lazy(a) or is_lazy(b):
         unwrapped = from_dask([a, b], np.matmul(a, b))
     else:
         unwrapped = _from_pandas(a, b)
@@ -47,10 +48,6 @@ def unwrapped_call(a: Any, b: Any, out: Any, options: dict[str, Any]) -> Call | 
         return unwrapped and _WrappedCall(unwrapped, out, options)
     except Foreign:
         return None
-
-
-def is_dask(x: object) -> bool:
-    return isinstance(x, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
 def _is_pandas(x: object) -> bool:
@@ -63,9 +60,9 @@ def from_dask(operands: Sequence[Any], lazy: Any) -> Unwrapped | None:
 
     A lazy result would have to carry the engine into tasks that may run elsewhere, or after it has closed.
     """
-    if not is_dask(lazy) or not all(is_dask(x) or as_array(x) is not None for x in operands):
+    if not is_lazy(lazy) or not all(is_lazy(x) or as_array(x) is not None for x in operands):
         return None
-    arrays = [x for x in (*operands, lazy) if is_dask(x)]
+    arrays = [x for x in (*operands, lazy) if is_lazy(x)]
     nbytes = sum(x.nbytes for x in arrays)  # NaN if the chunks' sizes are unknown
     if not (all(map(is_numeric, arrays)) and _COPIES_OF_DASK * nbytes < CPU.available_memory()):
         return None
@@ -76,8 +73,8 @@ def from_dask(operands: Sequence[Any], lazy: Any) -> Unwrapped | None:
         c = np.asarray(c) if isinstance(c, np.generic) else c
         return sys.modules["dask.array"].from_array(c, chunks=lazy.chunks, name=False)
 
-    computed = iter(sys.modules["dask"].compute(*filter(is_dask, operands)))
-    return Unwrapped([next(computed) if is_dask(x) else x for x in operands], wrap)
+    computed = iter(sys.modules["dask"].compute(*filter(is_lazy, operands)))
+    return Unwrapped([next(computed) if is_lazy(x) else x for x in operands], wrap)
 
 
 def _from_pandas(a: Any, b: Any) -> Unwrapped | None:
@@ -126,7 +123,7 @@ def refuse_sparse(*operands: Any) -> None:
     """NumPy would take a sparse matrix for a single object. Dask has a way with it."""
     modules = sys.modules.get("scipy.sparse"), sys.modules.get("cupyx.scipy.sparse")
     sparse = [x for x in operands for module in modules if getattr(module, "issparse", lambda _: False)(x)]
-    if sparse and not any(map(is_dask, operands)):
+    if sparse and not any(map(is_lazy, operands)):
         raise TypeError(
             f"an operand is a sparse {type(sparse[0]).__name__} of shape {sparse[0].shape}, and gpucc takes "
             "dense arrays only; pass its .toarray(), or keep it sparse and multiply it with @"
@@ -150,7 +147,7 @@ def warn_of_bypass(function: str, *arguments: Any) -> None:
 
 
 def _why_foreign(x: Any) -> str | None:
-    if is_dask(x):
+    if is_lazy(x):
         return (
             "the engine takes a Dask array only if it has plain numeric chunks of known sizes, it fits in "
             "memory and the call has no options; compute() it first, or give matmul a stored array as out="

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc.codes import accuracy
+from gpucc.engine.inspection import OUTLIER, SUSPECT_ROWS, relative
 from gpucc.engine.stored.problem import StoredProblem, cut, tiles_of
 from gpucc.planning.panels import Panels
 from gpucc.stores import Store, Window
@@ -22,7 +23,6 @@ from gpucc.stores.store import sizes_of, within
 Verdict = Literal["right", "wrong", "unsure"]
 Array = NDArray[Any]
 
-_SUSPECT_ROWS, _OUTLIER = 8, 10
 _INTEGER_VECTORS = 16  # several errors in the top bit escape each one half of the time
 
 
@@ -63,18 +63,16 @@ class BlockCheck:
         # A zero column should give zeros; weigh it like the smallest other one.
         smallest = columns.min(axis=-1, keepdims=True, where=columns > 0, initial=1.0)
         x = draw / np.linalg.norm(draw) / np.where(columns > 0, columns, smallest)
-        scores = _relative(abs(self._residuals(x[..., None])[..., 0]), rows)
+        scores = relative(abs(self._residuals(x[..., None])[..., 0]), rows)
 
         tolerance = accuracy.tolerance(problem.dtype, problem.k)
-        unusual = max(_OUTLIER * float(np.median(scores)), tolerance / math.sqrt(n))
+        unusual = max(OUTLIER * float(np.median(scores)), tolerance / math.sqrt(n))
         scores = scores.reshape(-1, scores.shape[-1]).max(axis=0)
         suspects = np.flatnonzero(scores > min(2 * accuracy.product_error(problem.dtype, problem.k), unusual))
         if not suspects.size:
             return "right"
-        suspects = suspects[np.argsort(scores[suspects])[-_SUSPECT_ROWS:]]
-        worst = _relative(
-            abs(self._errors(suspects)), rows[..., suspects, None] * columns[..., None, :]
-        ).max()
+        suspects = suspects[np.argsort(scores[suspects])[-SUSPECT_ROWS:]]
+        worst = relative(abs(self._errors(suspects)), rows[..., suspects, None] * columns[..., None, :]).max()
         if worst <= tolerance:
             return "right"
         return "wrong" if worst > 4 * (problem.k + 8) * accuracy.roundoff(problem.dtype) else "unsure"
@@ -125,8 +123,3 @@ class BlockCheck:
         for tile in tiles_of(window, sides):
             self._pause()
             yield within(window, tile), store.read(tile)[0].astype(self._wide, copy=False)
-
-
-def _relative(errors: Array, norms: Array) -> Array:
-    """``errors / norms``, where 0/0 is fine and NaN is as bad as can be."""
-    return np.nan_to_num(np.where(errors == 0, 0.0, errors / norms), nan=math.inf, posinf=math.inf)

@@ -11,7 +11,7 @@ import numpy as np
 from gpucc.devices import CPU, Device, device_of
 from gpucc.frontend.call import Foreign
 from gpucc.frontend.contraction import cast, permuted
-from gpucc.frontend.foreign import from_dask, is_dask, refuse_sparse, warn_of_bypass
+from gpucc.frontend.foreign import from_dask, refuse_sparse, warn_of_bypass
 from gpucc.frontend.operands import (
     ResidentView,
     as_array,
@@ -25,6 +25,7 @@ from gpucc.frontend.operands import (
     untraced,
 )
 from gpucc.frontend.session import Session
+from gpucc.stores import is_lazy
 
 
 class Family:
@@ -109,7 +110,7 @@ def evaluate(
     c = numpys(*operands)
     if session.is_default:
         return c
-    if out is None and any(map(is_dask, operands)) and (computed := from_dask(operands, c)):
+    if out is None and any(map(is_lazy, operands)) and (computed := from_dask(operands, c)):
         return computed.wrap(evaluate(session, name, ours, numpys, computed.arrays))
     warn_of_bypass(name, *operands, out)
     return c
