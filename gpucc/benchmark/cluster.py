@@ -17,7 +17,7 @@ from gpucc.benchmark import Row, Settings, Timing, at_most, checker, interleave,
 from gpucc.benchmark.rows import at_least
 from gpucc.benchmark.throttle import throttled
 from gpucc.benchmark.timing import wall_clock
-from gpucc.devices.blas import use_threads
+from gpucc.blas import use_threads
 from gpucc.workers.dask.connect import open_cluster
 
 if TYPE_CHECKING:

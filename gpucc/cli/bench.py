@@ -132,7 +132,7 @@ def _list(titles: dict[str, str], as_json: bool) -> None:
 
 def _check_cluster(cluster: str | None) -> None:
     """The Dask scenarios come last, so a wrong address would otherwise show only after minutes."""
-    from gpucc.cli.cluster import open_cluster
+    from gpucc.workers.dask.connect import open_cluster
 
     if cluster is not None and (cluster != "local" or find_spec("distributed") is None):
         with open_cluster(cluster):

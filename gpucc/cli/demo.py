@@ -36,7 +36,7 @@ def demo(
     """Stream coded products through workers of differing speed, one of which hangs."""
     from gpucc.benchmark.policies import CODE, JOBS, REDUNDANCY
     from gpucc.benchmark.pools import faults_expected
-    from gpucc.cli.cluster import open_cluster
+    from gpucc.workers.dask.connect import open_cluster
 
     if cluster is not None and device != "auto":
         raise SettingError(f"--device {device} and --cluster {cluster} both choose the workers; give one")

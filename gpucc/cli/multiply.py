@@ -178,7 +178,7 @@ def _offering_to_resume(output: GrowingOutput) -> Iterator[None]:
 
 def _workers(stack: ExitStack, devices: str | None, cluster: str | None) -> Sequence[WorkerSpec] | None:
     import gpucc
-    from gpucc.cli.cluster import open_cluster
+    from gpucc.workers.dask.connect import open_cluster
 
     if cluster:
         return gpucc.dask_workers(stack.enter_context(open_cluster(cluster)))

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucc import blas
 from gpucc.codes.cache import decoding_for
 from gpucc.codes.scheme import Decoding, Scheme
 
@@ -90,6 +91,7 @@ def ideal_amplification(scheme: Scheme) -> float:
     return _ideal(scheme).amplification
 
 
+@blas.guarded
 def _worst_gain(scheme: Scheme, decoding: Decoding) -> float:
     """The amplification if every rounding error has the worst sign.
 
@@ -108,6 +110,7 @@ def _roundings(scheme: Scheme, results: int, k: int) -> float:
     return steps * DOUBLE_ROUNDOFF / (1 - steps * DOUBLE_ROUNDOFF)
 
 
+@blas.guarded
 def worst_case_error(scheme: Scheme, decoding: Decoding, k: int) -> float:
     """A bound that holds for all real float64 operands: rounding, plus what the weights fail to cancel."""
     bound = _roundings(scheme, len(decoding.points), k) * _worst_gain(scheme, decoding)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucc import blas
 from gpucc.codes.scheme import Floats
 
 
@@ -56,6 +57,7 @@ class Recovery(NamedTuple):
 
 
 @lru_cache(maxsize=256)
+@blas.guarded
 def parity_weights(width: int, count: int) -> Floats:
     """``(count, width)``, with 1 as each row's largest size. Random signs keep like stripes apart."""
     length = width + count
@@ -69,6 +71,7 @@ def parity_weights(width: int, count: int) -> Floats:
 
 
 @lru_cache(maxsize=4096)
+@blas.guarded
 def _solve(width: int, count: int, rows: tuple[int, ...], missing: tuple[int, ...]) -> Solution:
     weights = parity_weights(width, count)[list(rows)]
     inverse = np.linalg.inv(weights[:, list(missing)]).astype(np.float64)

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpucc import blas
 from gpucc.codes.scheme import Decoding, Floats, Point, Scheme
 
 # Point p stands for x = cos θ with θ = π·p / HALF_TURN. Whole numbers let T_d(x) = cos dθ reduce its angle
@@ -64,6 +65,7 @@ class PolynomialScheme(Scheme):
     def points(self, count: int) -> Sequence[Point]:
         return _interleaved(self.threshold, count)
 
+    @blas.guarded
     def solve(self, points: tuple[Point, ...]) -> Decoding:
         noise = self.noise(points)
         system = self.basis(points) / noise[:, None]
@@ -85,8 +87,8 @@ class PolynomialScheme(Scheme):
         candidates = sorted(set(_nodes(2 * len(points) + 1)) - set(points))
         # The ridge keeps a numerically singular system invertible, and still ranks its gaps first.
         system = np.vstack([self.basis(points) / self.noise(points)[:, None], 1e-11 * np.eye(self.threshold)])
-        whitener = np.linalg.inv(np.linalg.qr(system, mode="r"))
-        rows = self.basis(candidates) / self.noise(candidates)[:, None] @ whitener
+        whitener = blas.guarded(np.linalg.inv)(blas.guarded(np.linalg.qr)(system, mode="r"))
+        rows = blas.matmul(self.basis(candidates) / self.noise(candidates)[:, None], whitener)
         wanted = whitener[: self.rows * self.columns]
         unused = np.ones(len(candidates), bool)
         for _ in range(self.threshold // 2 + 1):
@@ -96,8 +98,8 @@ class PolynomialScheme(Scheme):
             yield candidates[best]
             direction = rows[best] / math.sqrt(leverage[best])
             shrink = direction * (1 - 1 / math.sqrt(1 + leverage[best]))
-            rows -= np.outer(rows @ direction, shrink)
-            wanted = wanted - np.outer(wanted @ direction, shrink)
+            rows -= np.outer(blas.matmul(rows, direction), shrink)
+            wanted = wanted - np.outer(blas.matmul(wanted, direction), shrink)
             if np.linalg.norm(wanted, axis=1).max() <= amplification:
                 return
 

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from gpucc import blas
 from gpucc.codes.scheme import Decoding, Floats, Point, Scheme, Tile
 
 
@@ -39,6 +40,7 @@ class KhatriRao(Scheme):
                 row[:] = _parity_weights(point, row.size)
         return both[:, : self.rows, None], both[:, None, self.rows :]
 
+    @blas.guarded
     def solve(self, points: tuple[Point, ...]) -> Decoding:
         """Solve for the missing tiles alone: with e of them and e parities, an e × e system."""
         missing = self._absent_tiles(points)

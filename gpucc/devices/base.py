@@ -17,6 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
+
 Array = Any  # numpy.ndarray or cupy.ndarray
 Floats = NDArray[np.float64]
 
@@ -181,7 +183,7 @@ class Device(ABC):
 
     def matmul(self, a: Array, b: Array) -> Array:
         """The plain product of two stacks of one type, in full precision and row-major."""
-        return np.matmul(a, b, order="C")
+        return blas.matmul(a, b, order="C")
 
     def cast(self, x: Array, dtype: np.dtype[Any]) -> Array:
         """An array of any shape and type in ``dtype``, subnormal numbers included. It may be ``x`` itself."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc import threads
+from gpucc import blas, threads
 from gpucc.devices import cpu_numpy
 from gpucc.devices.base import Array, Buffer, Device, Floats, Lane, Scales
 from gpucc.devices.cpu_memory import BufferPool, free_memory
@@ -80,6 +80,7 @@ class CpuLane(Lane):
         # The parts of a complex number add up to at most √2 times its size.
         return norms, sizes / math.sqrt(2) if array.dtype.kind == "c" else sizes
 
+    @blas.guarded
     def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Floats:
         items, rows, columns = entries[0][:, None], *entries[1:]
         double = np.promote_types(c.array.dtype, np.float64)
@@ -87,6 +88,7 @@ class CpuLane(Lane):
         right = b.array.mT[items, columns].astype(double, copy=False)
         return abs(c.array[items[:, :, None], rows[:, None], columns] - np.matmul(left, right.mT))
 
+    @blas.guarded
     def errors_in(
         self, a: Buffer, b: Buffer, c: Buffer, item: int, rows: slice, columns: slice
     ) -> tuple[Floats, Floats]:
@@ -123,9 +125,9 @@ class CpuLane(Lane):
             and left.flags.forc
             and right.flags.forc
         ):
-            out.array[0] = np.dot(left[0], right[0])
+            out.array[0] = blas.guarded(np.dot)(left[0], right[0])
         else:
-            np.matmul(left, right, out=out.array)
+            blas.matmul(left, right, out.array)
         seconds = time.perf_counter() - began
         return out, lambda: seconds
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
 from gpucc.devices.base import Floats, Scales
 from gpucc.devices.cpu_threads import in_parallel
 
@@ -20,6 +21,7 @@ def scan(x: NDArray[Any], along_rows: bool) -> Floats:
     step = max(1, min(max(_BLOCK, x.size >> 7), _LARGE_BLOCK) // (batch * columns * pair))
     ones = np.ones(columns * pair if along_rows else step)  # BLAS adds up faster than numpy.sum
 
+    @blas.guarded
     def run(lo: int, hi: int) -> None:
         sums = parts[lo, hi] = np.zeros((2, batch, rows if along_rows else columns * pair))
         buffer = np.empty((batch, min(step, rows), columns * pair))
@@ -33,7 +35,8 @@ def scan(x: NDArray[Any], along_rows: bool) -> Floats:
                     sums[1] += ones[: sizes.shape[1]] @ sizes
                     sums[0] += ones[: sizes.shape[1]] @ np.square(sizes, out=sizes)
 
-    in_parallel(run, rows, x.nbytes)
+    with blas.use_threads(1):  # BLAS's own threads would go on spinning beside ours
+        in_parallel(run, rows, x.nbytes)
     with np.errstate(over="ignore"):
         total = np.sum([parts[key] for key in sorted(parts)], axis=0)
         return total.reshape(2, batch, -1, 1 if along_rows else pair).sum(axis=3)

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpucc.devices.blas import use_threads
+from gpucc import blas
+from gpucc.blas import use_threads
 
 PROBE_BYTES = 48 << 20  # more than most caches hold
 _SIDE = 320  # BLAS is near its peak from here on
@@ -20,7 +21,7 @@ def product_rate(dtype: np.dtype[Any]) -> float:
     """Operations a second, in the real type of ``dtype``."""
     a, b, c = np.ones((3, _SIDE, _SIDE), dtype.char.lower())
     with use_threads(1):
-        return 2 * _SIDE**3 / _least_time(lambda: np.matmul(a, b, c), 3)
+        return 2 * _SIDE**3 / _least_time(lambda: blas.matmul(a, b, c), 3)
 
 
 @cache

@@ -8,7 +8,6 @@ import numpy as np
 
 from gpucc.codes import accuracy
 from gpucc.devices import CPU, Array, Buffer, Lane, cpu_numpy
-from gpucc.devices.blas import use_threads
 from gpucc.devices.cpu import CpuLane
 from gpucc.devices.cpu_memory import Scratch
 from gpucc.engine.certificate import Certifier
@@ -30,8 +29,7 @@ class Unsuited(Exception):
 def fast_product(a: Array, b: Array, plan: FullPlan, context: Context, *, verify: bool) -> Array:
     assert plan.recursion is not None
     lane, check = CpuLane(CPU, cpu_numpy), partial(_check_time, context, verify)
-    with use_threads(1):  # BLAS's own threads would go on spinning beside ours
-        operands = _scanned(lane, CPU.adopt(a), CPU.adopt(b), plan.symmetric)
+    operands = _scanned(lane, CPU.adopt(a), CPU.adopt(b), plan.symmetric)
     c = np.empty((*a.shape[:2], b.shape[2]), a.dtype)
     # Three real products alone keep BLAS's componentwise bound. Scaling could only make terms underflow.
     mixes_lines = plan.recursion.levels > 0

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
 from gpucc.codes import Point, Scheme, accuracy
 from gpucc.devices import Array, Buffer, Lane
 from gpucc.engine.members import Member
@@ -114,6 +115,7 @@ class Inspector:
             default=Entry(),
         )
 
+    @blas.guarded
     def culprits(self, entry: Entry, scheme: Scheme, results: Mapping[Point, Result]) -> set[Member]:
         """The workers whose results, where they feed ``entry``, are off by more than rounding can explain."""
         _, m, k, n = self._shape

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucc import threads
+from gpucc.blas import share_threads
 from gpucc.devices import CPU, Device, Lane
-from gpucc.devices.blas import share_threads
 from gpucc.devices.cpu_memory import Scratch
 from gpucc.devices.host import core_count
 from gpucc.engine.control import Control

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from gpucc.blas import thread_count
 from gpucc.devices import CPU, Device, cpu_speeds, get_device
-from gpucc.devices.blas import thread_count
 from gpucc.devices.cpu_memory import Scratch
 from gpucc.devices.cuda import speeds as gpu_speeds
 from gpucc.engine.pool import Pool

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
+from gpucc.blas import use_threads
 from gpucc.codes import strassen
-from gpucc.devices.blas import use_threads
 from gpucc.devices.cpu_memory import Scratch
 from gpucc.devices.cpu_threads import in_bands, in_threads
 from gpucc.planning.recursion import Recursion
@@ -186,7 +187,7 @@ class Multiplier:
         if self._failed:
             raise _Abandoned
         self._check()
-        np.matmul(a, b, out=c)
+        blas.matmul(a, b, out=c)
 
     def _share_out(self, tasks: Sequence[Task]) -> None:
         """Each thread takes the next task as soon as it is free."""
@@ -307,6 +308,7 @@ def _join_parts(c: Matrix, p: Matrix, q: Matrix, r: Matrix) -> None:
     c.real, c.imag = p - q, r
 
 
+@blas.guarded
 def _add_product(a: Matrix, b: Matrix, c: Matrix, rows: slice) -> None:
     band = c[rows]
     band += np.dot(a[rows], b)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from gpucc import threads
+from gpucc.blas import use_threads
 from gpucc.codes import Strassen, Uncoded, accuracy
 from gpucc.devices import CPU, Device, get_device
-from gpucc.devices.blas import use_threads
 from gpucc.engine.budget import Budget
 from gpucc.engine.context import Context
 from gpucc.engine.operand import Problem, ResidentOperand

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
 from gpucc.codes.accuracy import DOUBLE_ROUNDOFF
 from gpucc.devices import CPU
 from gpucc.engine.stack import Stack
@@ -51,7 +52,9 @@ def overlap(a: Stack, b: Stack) -> float:
     looks = _look_at_lines(a), _look_at_lines(b.transposed())
     (of_a, live_rows), (of_b, live_columns) = (look() for look in looks)
     scales = np.outer(np.linalg.norm(of_a, axis=1), np.linalg.norm(of_b, axis=1))
-    shares = np.where(np.outer(live_rows, live_columns), np.nan_to_num(of_a @ of_b.T / scales, posinf=0), 1.0)
+    shares = np.where(
+        np.outer(live_rows, live_columns), np.nan_to_num(blas.matmul(of_a, of_b.T) / scales, posinf=0), 1.0
+    )
     return float(np.sort(shares, axis=None)[int(_MOST_UNCERTIFIED * shares.size)])
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
 from gpucc.errors import SettingError
 from gpucc.files.contents import Contents
 
@@ -55,6 +56,6 @@ def _overflows(a: NDArray[Any], b: NDArray[Any], limits: np.iinfo[Any]) -> bool:
     peak_a, peak_b = (max(int(x.max()), -int(x.min())) for x in (a, b))
     if peak_a * peak_b * a.shape[-1] <= limits.max:
         return False
-    estimate = np.matmul(a, b, dtype=np.float64)
+    estimate = blas.matmul(a, b, dtype=np.float64)
     # The largest 64-bit integers round up to a power of two, which is out of range.
     return bool(estimate.max() >= limits.max + 1 or estimate.min() < limits.min)

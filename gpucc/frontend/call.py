@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucc import blas
 from gpucc.devices import CPU, Array
 from gpucc.engine import Context, Operand, Output, Problem, Report, Runtime, multiply
 from gpucc.engine.symmetry import is_transpose
@@ -115,7 +116,7 @@ class Call:
                 return device.xp.zeros(self.folding.result_shape, dtype)
             if output is None:
                 return np.asarray(
-                    np.matmul(self.a.astype(dtype, copy=False), self.b.astype(dtype, copy=False))
+                    blas.matmul(self.a.astype(dtype, copy=False), self.b.astype(dtype, copy=False))
                 )
             if problem.out is not None:
                 return output

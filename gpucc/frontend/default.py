@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from numpy import matmul as numpy_matmul
 from numpy import ndarray
 
+from gpucc import blas
 from gpucc.frontend.engine import Engine, session_of
 from gpucc.frontend.operands import ResidentView, owner_of
 from gpucc.frontend.session import SMALL_ENTRIES, Session
@@ -39,7 +39,7 @@ def matmul(a: Any, b: Any, /, out: Any = None, *, engine: Engine | None = None, 
         # The commonest call of all is spared even the calls that would decide this.
         plain = session.passes_floats and out is None and not options and a.size < SMALL_ENTRIES
         if plain and a.dtype.kind == "f" and a.itemsize > 2:
-            return numpy_matmul(a, b)
+            return blas.matmul(a, b)
     else:
         session = session_for(None, a, b)
     return session.matmul(a, b, out, options)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucc import blas
 from gpucc.devices import CPU
 from gpucc.frontend.call import Call, Foreign
 from gpucc.frontend.operands import as_array, is_numeric
@@ -86,7 +87,9 @@ def _from_pandas(a: Any, b: Any) -> Unwrapped | None:
         return None
     # One entry's product raises what pandas would, and has the type of its result.
     left, right = a.iloc if _is_pandas(a) else x, b.iloc if _is_pandas(b) else y
-    sample = np.matmul(left[:1] if x.ndim == 2 else left[:], right[:, :1] if y.ndim == 2 else right[:])
+    sample = blas.guarded(np.matmul)(
+        left[:1] if x.ndim == 2 else left[:], right[:, :1] if y.ndim == 2 else right[:]
+    )
     if _is_pandas(a) and _is_pandas(b) and not a.axes[-1].equals(b.index):
         y = b.reindex(a.axes[-1]).to_numpy()
     outer = [v.axes[axis] if _is_pandas(v) else None for v, w, axis in ((a, x, 0), (b, y, -1)) if w.ndim == 2]

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from gpucc import blas
 from gpucc.devices import CPU
 from gpucc.engine import Context, Runtime
 from gpucc.errors import GpuccError, JobTimeoutError, SettingError
@@ -73,7 +74,7 @@ class Session:
             if native == "unless beaten" and (c := self.beat_blas(a, b, out, options)) is not None:
                 return c
             if native != "never":
-                return np.matmul(a, b, out, **options) if options else np.matmul(a, b, out)
+                return blas.matmul(a, b, out, **options)
         return untraced(self._checked_matmul, a, b)(a, b, out, options)
 
     def _checked_matmul(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
@@ -155,7 +156,7 @@ class Session:
 
     def _ask_numpy(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
         a, b = (as_array(x) if isinstance(x, ResidentView) else x for x in (a, b))
-        c = np.matmul(a, b, **options) if out is None else np.matmul(a, b, out=out, **options)
+        c = blas.guarded(np.matmul)(a, b, **options, **({} if out is None else {"out": out}))
         if not self.is_default:
             warn_of_bypass("matmul", a, b, out)
         return c

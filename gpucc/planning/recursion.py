@@ -126,7 +126,9 @@ def _share_of_time(way: Recursion, piece: Shape, dtype: np.dtype[Any], speeds: S
     if any(size % 2**way.levels for size in piece[1:]):
         passes += growth * np.array(_FRINGE_PASSES)
     passes += growth * sum(1.75**level for level in range(way.levels)) * np.array(_LEVEL_PASSES)
-    traffic = passes @ (a + b, c) + _PAGE_FAULT_PASSES * way.workspace(piece, dtype) * (not speeds.warm)
+    traffic = (passes * (a + b, c)).sum() + _PAGE_FAULT_PASSES * way.workspace(piece, dtype) * (
+        not speeds.warm
+    )
     arithmetic = 0.875**way.levels * (0.75 if way.three_real else 1.0)
     return float(arithmetic + (traffic / speeds.bandwidth + _FIXED_SECONDS) / (flops / speeds.rate))
 

@@ -8,8 +8,8 @@ from contextlib import nullcontext
 from numbers import Real
 from typing import TypeVar, cast
 
+from gpucc.blas import use_threads
 from gpucc.devices import Buffer, Device, get_device
-from gpucc.devices.blas import use_threads
 from gpucc.devices.cuda.device import CudaDevice
 from gpucc.errors import SettingError
 from gpucc.workers.base import Executor, Outcome, Room, Shard, Stripes, Work, WorkerSpec, held_elsewhere

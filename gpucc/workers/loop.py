@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from gpucc import threads
-from gpucc.devices.blas import join_share
+from gpucc.blas import join_share
 from gpucc.workers.base import Executor, Outcome, Work
 
 

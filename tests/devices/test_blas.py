@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from gpucc.devices.blas import join_share, share_threads, use_threads
+from gpucc.blas import join_share, share_threads, use_threads
 
 
 def threads():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
 from gpucc.devices.base import Buffer, Device, Lane, Scales
 from gpucc.devices.cpu import CPU
 from gpucc.devices.cuda import precision, program
@@ -64,7 +65,7 @@ def _errors(lane: Lane, dtype: np.dtype[Any], t: int, shape: tuple[int, int, int
     rows, columns = (np.exp2(np.frexp(norms)[1].astype(np.float64)) for norms in (row_norms, column_norms))
 
     # A product code with an orthogonal generator: it amplifies no error, and its transpose decodes.
-    basis = np.linalg.qr(rng.standard_normal((t, t)))[0]
+    basis = blas.guarded(np.linalg.qr)(rng.standard_normal((t, t)))[0]
     left, right = basis.repeat(t, axis=0), np.tile(basis, (t, 1))
     shards_a = lane.encode(a, Scales(rows=scans[0].down), left[:, :, None])
     shards_b = lane.encode(b, Scales(columns=scans[1].down), right[:, None, :])
@@ -81,7 +82,7 @@ def _errors(lane: Lane, dtype: np.dtype[Any], t: int, shape: tuple[int, int, int
         "row norms differ from NumPy's": _distance(row_norms, np.linalg.norm(host_a, axis=2)),
         "column norms differ from NumPy's": _distance(column_norms, np.linalg.norm(host_b, axis=1)),
         "1-norms exceed NumPy's": max(0.0, float((row_sums / np.abs(host_a).sum(axis=2)).max()) - 1),
-        "cuBLAS differs from NumPy": _distance(by_cublas, host_a @ host_b),
+        "cuBLAS differs from NumPy": _distance(by_cublas, blas.matmul(host_a, host_b)),
         "a coded product differs from cuBLAS's": _distance(device.download(copied), by_cublas),
         "recomputed entries differ from cuBLAS's": float(residuals.max() / np.abs(by_cublas).max()),
     }
@@ -95,7 +96,9 @@ def _narrow_errors(lane: Lane, dtype: np.dtype[Any], shape: tuple[int, int, int]
     a, b = (lane.fetch(Buffer(x.astype(dtype), CPU)) for x in (host_a, host_b))
     return {
         "a widened copy differs from NumPy's": _distance(device.download(lane.widen(a)), host_a),
-        "cuBLAS differs from NumPy": _distance(device.download(lane.multiply(a, b)[0]), host_a @ host_b),
+        "cuBLAS differs from NumPy": _distance(
+            device.download(lane.multiply(a, b)[0]), blas.matmul(host_a, host_b)
+        ),
     }
 
 
@@ -106,7 +109,7 @@ def _emulation_errors(lane: Lane, dtype: np.dtype[Any], spread: int) -> dict[str
     scales = np.exp2(rng.integers(-spread, spread + 1, n)).astype(a.real.dtype)
     left, right = (lane.fetch(Buffer(x, CPU)) for x in (a * scales, b / scales[:, None]))
     found = lane.device.download(lane.multiply(left, right)[0])
-    return {"an emulated product differs from NumPy's": _distance(found, a @ b)}
+    return {"an emulated product differs from NumPy's": _distance(found, blas.matmul(a, b))}
 
 
 def _random(rng: np.random.Generator, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
 from gpucc.codes.parity import Part, Recovery
 from gpucc.devices import CPU, Buffer, Lane
 from gpucc.devices.base import Floats
@@ -205,7 +206,9 @@ class Summing(Assembly):
         for recovery in recoveries:
             norms = HOST_LANE.norms(Buffer(np.stack([changed[p] for p in recovery.parities]), CPU), 1)
             weights = np.stack([parity.weights for parity in recovery.parities])
-            added = np.hypot(added, np.hypot.reduce(abs(weights).T @ norms))  # squares might underflow
+            added = np.hypot(
+                added, np.hypot.reduce(blas.matmul(abs(weights).T, norms))
+            )  # squares might underflow
         # A column may be so small beside its rows that it underflows in a parity, which is noise too.
         scaled = source.scaled_columns + safe_range(source.dtype)[0]
         of_a, of_b = (np.where(x.norms[0] > 0, x.norms[0], np.inf) for x in (self.lines, self.columns))
@@ -256,6 +259,7 @@ def new_result(lane: Lane, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Buff
         return lane.device.adopt(lane.device.xp.empty(shape, dtype))
 
 
+@blas.guarded
 def _mix(weights: Floats, blocks: NDArray[Any]) -> NDArray[Any]:
     """``Σ weights[i, j] · blocks[j]`` for each i."""
     return (weights @ blocks.reshape(len(blocks), math.prod(blocks.shape[1:]))).reshape(-1, *blocks.shape[1:])

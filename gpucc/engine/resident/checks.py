@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
 from gpucc.codes import accuracy
 from gpucc.codes.parity import Part
 from gpucc.devices import Buffer, Lane
@@ -64,7 +65,7 @@ def _some_terms(assembly: Assembly, lines: slice) -> Floats:
     along = slice(start := (assembly.inner - count) // 2, start + count)
     sizes = abs(assembly.source.lines(lines, assembly.transposed, along))
     assembly.source.drop_pages()
-    return sizes @ abs(assembly.host_b[along])
+    return blas.matmul(sizes, abs(assembly.host_b[along]))
 
 
 def sampled_error(assembly: Assembly, c: Buffer, among: slice, lane: Lane, *, fixed: bool = False) -> float:
@@ -118,7 +119,7 @@ def suspects(assembly: Assembly, c: NDArray[Any], tolerance: float) -> Iterator[
     weights, starts, sums = checksums_of(assembly.source, assembly.transposed)
     lines, columns = assembly.lines, assembly.columns
     found = np.add.reduceat(np.where(weights[:, None] != 0, c * weights[:, None], 0), starts)
-    wrong = ~(abs(found - sums @ assembly.host_b) <= tolerance / 2 * columns.norms).all(axis=1)
+    wrong = ~(abs(found - blas.matmul(sums, assembly.host_b)) <= tolerance / 2 * columns.norms).all(axis=1)
     unchecked = lines.special[0] | columns.special.any() | ((lines.norms[0] == 0) & (c != 0).any(axis=1))
     edges, step = [*starts.tolist(), len(c)], max(1, _LINE_BYTES // (sums.itemsize * assembly.inner))
     for block in np.flatnonzero(wrong | np.logical_or.reduceat(unchecked, starts)):
@@ -126,6 +127,7 @@ def suspects(assembly: Assembly, c: NDArray[Any], tolerance: float) -> Iterator[
             yield slice(top, min(top + step, edges[block + 1]))
 
 
+@blas.guarded
 def recompute(assembly: Assembly, c: NDArray[Any], lines: slice) -> tuple[NDArray[Any], Floats]:
     """Those lines of C from the source, and the errors of ``c`` in them: infinite where either is special."""
     source, a = assembly.source, assembly.source.lines(lines, assembly.transposed)
@@ -139,9 +141,10 @@ def recompute(assembly: Assembly, c: NDArray[Any], lines: slice) -> tuple[NDArra
     return right, np.where(special, np.nan, errors)
 
 
+@blas.guarded
 def culprits(
     assembly: Assembly, pieces: Sequence[Piece], recoveries: Recoveries, line: int, column: int
-) -> Iterator[Piece]:
+) -> list[Piece]:
     """The results that are off by more than rounding can explain, where they feed an entry of C."""
     source, height = assembly.source, assembly.source.height
     down, unit = source.rows.down[0], accuracy.roundoff(source.dtype)
@@ -161,6 +164,7 @@ def culprits(
         scaled = np.where(scales > 0, source.by_stripe(by_row, part.stripes) * scales, 0)
         return (part.weights if signed else abs(part.weights)) @ scaled
 
+    wrong = []
     for piece in pieces:
         result = piece.buffer.device.download(piece.buffer)[0, :, column]
         if isinstance(assembly, Summing):
@@ -183,4 +187,5 @@ def culprits(
         slack = steps * (unit * size + tiny)
         trusted = slack < unit * float(np.finfo(source.dtype).max)  # no honest sum overflows
         if np.any(trusted & ~(abs(found - expected) <= slack)):
-            yield piece
+            wrong.append(piece)
+    return wrong

@@ -103,7 +103,7 @@ class ResidentProduct:
             if (wrong := errors > tolerance).any():
                 line, column = np.unravel_index(np.where(wrong, errors, 0).argmax(), errors.shape)
                 entry = lines.start + int(line), int(column)
-                if pieces := list(checks.culprits(assembly, [*results], attempt.cover.recoveries, *entry)):
+                if pieces := checks.culprits(assembly, [*results], attempt.cover.recoveries, *entry):
                     reason = f"its result put an error of {errors[line, column]:.1e} into a product"
                     self._attempts.set_aside({results[piece] for piece in pieces}, reason)
                     return False

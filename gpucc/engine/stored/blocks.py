@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.devices.blas import thread_count, use_threads
+from gpucc import blas
+from gpucc.blas import thread_count, use_threads
 from gpucc.devices.cpu_threads import in_threads
 from gpucc.engine.context import Context
 from gpucc.engine.multiply import multiply
@@ -171,7 +172,7 @@ class BlockMaker:
         if output is not None:
             return np.asarray(output.array).reshape(sizes_of(tile))
         a, b = (x.stack.array.astype(problem.dtype, copy=False) for x in (problem.a, problem.b))
-        return (np.matmul(a, b) if problem.symmetric else _in_bands(a, b)).reshape(sizes_of(tile))
+        return (blas.matmul(a, b) if problem.symmetric else _in_bands(a, b)).reshape(sizes_of(tile))
 
 
 def _in_bands(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
@@ -181,13 +182,13 @@ def _in_bands(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
     """
     count, rows = thread_count() or 1, a.shape[-2]
     if count == 1 or rows < count * _LEAST_BAND or min(b.shape[-2:]) < _LEAST_BAND:
-        return np.asarray(np.matmul(a, b))
+        return np.asarray(blas.matmul(a, b))
     c, errors = np.empty((len(a), rows, b.shape[-1]), a.dtype), np.geterr()
 
     def run(index: int) -> None:
         band = slice(rows * index // count, rows * (index + 1) // count)
         with use_threads(1), np.errstate(**errors):
-            np.matmul(a[:, band], b, out=c[:, band])
+            blas.matmul(a[:, band], b, out=c[:, band])
 
     in_threads(run, count)
     return c

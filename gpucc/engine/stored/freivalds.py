@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import blas
 from gpucc.codes import accuracy
 from gpucc.engine.inspection import OUTLIER, SUSPECT_ROWS, relative
 from gpucc.engine.stored.problem import StoredProblem, cut, tiles_of
@@ -62,7 +63,7 @@ class BlockCheck:
         draw = self._rng.uniform(1, 2, n) * self._rng.choice([-1.0, 1.0], n)
         # A zero column should give zeros; weigh it like the smallest other one.
         smallest = columns.min(axis=-1, keepdims=True, where=columns > 0, initial=1.0)
-        x = draw / np.linalg.norm(draw) / np.where(columns > 0, columns, smallest)
+        x = draw / np.linalg.norm(draw, axis=0) / np.where(columns > 0, columns, smallest)
         scores = relative(abs(self._residuals(x[..., None])[..., 0]), rows)
 
         tolerance = accuracy.tolerance(problem.dtype, problem.k)
@@ -93,13 +94,13 @@ class BlockCheck:
         for inner in cut(slice(0, problem.k), tk):
             of_a = self._rows(problem.a, problem.rows(block, inner), (tm, tk), lines)
             for (*_, columns), tile in self._tiles(problem.b, problem.columns(block, inner), (tk, tn)):
-                total[..., columns] -= of_a @ tile
+                total[..., columns] -= blas.matmul(of_a, tile)
         return total
 
     def _times(self, store: Store, window: Window, sides: tuple[int, int], x: Array) -> Array:
         total = np.zeros((*self._sizes[:-2], sizes_of(window)[-2], x.shape[-1]), self._wide)
         for (*_, rows, columns), tile in self._tiles(store, window, sides):
-            total[..., rows, :] += tile @ x[..., columns, :]
+            total[..., rows, :] += blas.matmul(tile, x[..., columns, :])
         return total
 
     def _rows(self, store: Store, window: Window, sides: tuple[int, int], lines: Array) -> Array:

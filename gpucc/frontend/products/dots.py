@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from gpucc import blas
 from gpucc.frontend.contraction import Term, cast, contracted, permuted
 from gpucc.frontend.default import session_for
 from gpucc.frontend.engine import Engine
@@ -31,7 +32,7 @@ def dot(a: Any, b: Any, out: Any = None, *, engine: Engine | None = None) -> Any
     def ours(family: Family) -> Any:
         x, y = family.arrays
         if family.on_host and not (x.ndim and y.ndim):
-            return np.dot(x, y, out)
+            return blas.guarded(np.dot)(x, y, out)
         left, right = ([x.ndim - 1], [max(y.ndim - 2, 0)]) if x.ndim and y.ndim else ([], [])
         if left and x.shape[-1] != y.shape[right[0]]:
             np.dot(*map(stand_in, (x.shape, y.shape), family.dtypes))  # raises

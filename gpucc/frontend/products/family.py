@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucc import blas
 from gpucc.devices import CPU, Device, device_of
 from gpucc.frontend.call import Foreign
 from gpucc.frontend.contraction import cast, permuted
@@ -107,7 +108,7 @@ def evaluate(
     else:
         with family.activate():
             return untraced(ours, *operands)(family)
-    c = numpys(*operands)
+    c = blas.guarded(numpys)(*operands)
     if session.is_default:
         return c
     if out is None and any(map(is_lazy, operands)) and (computed := from_dask(operands, c)):

@@ -18,7 +18,7 @@ import numpy as np
 from distributed import Client
 
 from gpucc import threads
-from gpucc.devices.blas import use_threads
+from gpucc.blas import use_threads
 from gpucc.devices.host import core_count
 from gpucc.errors import GpuccError, WorkersLostError
 from gpucc.workers.base import Errand, Errands, Outcome

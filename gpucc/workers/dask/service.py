@@ -15,8 +15,8 @@ import numpy as np
 from distributed import Worker, get_worker, secede
 from numpy.typing import NDArray
 
+from gpucc.blas import use_threads
 from gpucc.devices import CPU, Buffer, Lane, get_device
-from gpucc.devices.blas import use_threads
 from gpucc.workers.base import Room
 from gpucc.workers.dask.arrays import Message, pack, reattach, unpack
 from gpucc.workers.dask.internals import CPU_COUNT, Comm, CommClosedError, Host, thread_pool, tune

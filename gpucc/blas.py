@@ -1,4 +1,7 @@
-"""The one place where BLAS's threads are set.
+"""The one place where BLAS is called and its threads are set.
+
+OpenBLAS gives wrong numbers when threaded calls of different layouts overlap (OpenBLAS issue 5836). So only
+the call that has the *turn* may use several threads. Any other waits for it, or runs beside it on one thread.
 
 MKL and builds on OpenMP have a setting for each thread. The OpenBLAS in NumPy's wheels has one for the whole
 process, which the user's code may read and change while a product has it lowered. A ``threadpool_limits``
@@ -10,10 +13,16 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, wraps
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_BRIEF = 10**7  # guessed: multiplications that one thread ends in a millisecond or two, so need not wait
 
 
 class _Claim(NamedTuple):
@@ -31,6 +40,70 @@ _lock = threading.RLock()
 _claims: dict[object, _Claim] = {}
 _users_setting: dict[str, int] = {}  # by the library's path, while there are claims
 _this_thread = _ThisThread()
+_turn = threading.RLock()
+_holder: int | None = None  # the thread that has the turn. Only a hint: nothing is wrong if it is stale
+_beside: set[object] = set()  # the calls that run without the turn, and so keep the process to one thread
+_claimed_threads = 0  # what the claims call for; 0 if there are none
+
+
+def matmul(a: Any, b: Any, out: Any = None, **options: Any) -> Any:
+    """``numpy.matmul`` of two arrays. A long one waits for the turn, unless it has one thread anyway."""
+    if _holder is None or _may_take_turn(waits=a.size * max(b.shape[-1:], default=1) > _BRIEF):
+        return _in_turn(np.matmul, (a, b, out), options)
+    return _out_of_turn(np.matmul, (a, b, out), options)
+
+
+def guarded(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function that calls BLAS or LAPACK, if not for long. It never waits for the turn."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        run = _in_turn if _holder is None or _may_take_turn(waits=False) else _out_of_turn
+        return run(function, arguments, options)
+
+    return call
+
+
+def _may_take_turn(*, waits: bool) -> bool:
+    if not _is_openblas():
+        return False
+    return _holder == threading.get_ident() or (waits and (_claimed_threads or _users_threads()) > 1)
+
+
+def _in_turn(function: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any]) -> T:
+    global _holder
+    with _turn:
+        outer = _holder
+        try:
+            _holder = threading.get_ident()
+            return function(*arguments, **options)
+        finally:
+            _holder = outer
+
+
+def _out_of_turn(function: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any]) -> T:
+    if not _is_openblas():
+        return function(*arguments, **options)
+    if _libraries()[1]:
+        with use_threads(1):
+            return function(*arguments, **options)
+    key = object()
+    try:
+        with _lock:
+            _beside.add(key)
+            if _claimed_threads != 1:
+                _apply()
+        return function(*arguments, **options)
+    finally:
+        with _lock:
+            _beside.discard(key)
+            if _claimed_threads != 1:
+                _apply()
+
+
+def _users_threads() -> int:
+    with _lock:
+        return max(_users_setting.values(), default=None) or thread_count() or 1
 
 
 def share_threads(owner: Hashable, workers: int) -> AbstractContextManager[None]:
@@ -82,15 +155,17 @@ def _claimed(claim: _Claim) -> Iterator[None]:
 
 
 def _apply() -> None:
+    global _claimed_threads
     workers = max(1, sum({claim.owner: claim.workers for claim in _claims.values()}.values()))
     fixed = min((claim.threads for claim in _claims.values() if claim.threads), default=0)
+    most = _claimed_threads = 0
     try:
         _this_thread.setting = True
         for library in _libraries()[0]:
             now = library.get_num_threads() or 1
             users = _users_setting.setdefault(library.filepath, now)
-            wanted = fixed or max(1, users // workers)
-            if wanted != now:
+            most = max(most, claimed := fixed or max(1, users // workers))
+            if (wanted := 1 if _beside else claimed) != now:
                 # threadpoolctl obeys only the first thread to set OpenBLAS, and claims come from any thread.
                 disown = getattr(library, "clear_controlling_thread", lambda force: None)
                 disown(force=True)
@@ -98,8 +173,15 @@ def _apply() -> None:
                 disown(force=True)
     finally:
         _this_thread.setting = False
-    if not _claims:
+    if _claims:
+        _claimed_threads = most
+    elif not _beside:
         _users_setting.clear()
+
+
+@cache
+def _is_openblas() -> bool:
+    return any(library.internal_api == "openblas" for found in _libraries() for library in found)
 
 
 @cache
@@ -138,10 +220,11 @@ def _intercept(controller: Any) -> None:
 
 
 def _after_fork() -> None:
-    global _lock
-    _lock = threading.RLock()
-    if _claims:
+    global _lock, _turn, _holder
+    _lock, _turn, _holder = threading.RLock(), threading.RLock(), None
+    if _claims or _beside:
         _claims.clear()
+        _beside.clear()
         _apply()
 
 
