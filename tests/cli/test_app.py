@@ -1,7 +1,6 @@
 import json
 import os
 import re
-import signal
 import subprocess
 import sys
 
@@ -12,6 +11,7 @@ from gpucc.benchmark import catalogue
 from gpucc.cli.options import parse_code, parse_redundancy, to_json
 from gpucc.cli.progress import progress_bar
 from tests.cli.running import run
+from tests.signals import ROOT
 
 COMMANDS = ["demo", "multiply", "check", "simulate", "bench", "doctor"]
 
@@ -50,17 +50,23 @@ def test_an_expected_error_is_one_line(capsys, monkeypatch, error, text):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_ctrl_c_exits_with_130_and_no_traceback_even_on_an_ascii_terminal():
+    program = """
+import runpy, select
+from tests.signals import signalled
+with signalled(lambda: select.select([0], [], [], 0)[0]):
+    runpy.run_module("gpucc", run_name="__main__")
+"""
     with subprocess.Popen(
-        [sys.executable, "-m", "gpucc", "demo"],
+        [sys.executable, "-c", program, "demo"],
+        cwd=ROOT,
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         env=os.environ | {"PYTHONIOENCODING": "ascii"},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
     ) as child:
         try:
             assert child.stdout.readline().startswith(b"Multiplying")
-            child.send_signal(signal.SIGINT)
-            _, err = child.communicate(timeout=120)
+            _, err = child.communicate(timeout=120)  # which closes its input, and so presses Ctrl-C
         finally:
             child.kill()
     assert child.returncode == 130 and b"Traceback" not in err

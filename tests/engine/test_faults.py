@@ -1,9 +1,7 @@
 import logging
 import os
-import signal
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ import gpucc
 from gpucc import Engine, PolyDot, SimulatedWorker, Systematic, Uncoded, Worker
 from gpucc.workers.base import NoRoom
 from tests.engine.tools import Scripted, assert_promise, eventually, gaussian, healthy, run
+from tests.signals import ROOT, signalled
 
 POLICIES = ["uniform", "optimal", "adaptive"]
 
@@ -148,21 +147,11 @@ def test_cancelling_a_stuck_job_leaves_the_engine_usable(device, rng):
 def test_ctrl_c_leaves_the_engine_usable(device, rng):
     worker, (a, b) = Scripted(device), gaussian(rng, 8, 8, 8)
     worker.gate.clear()
-
-    def press():
-        worker.entered.wait(60)
-        os.kill(os.getpid(), signal.SIGINT)
-
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with Engine([worker], code=PolyDot(2, 2)) as engine:
-            threading.Thread(target=press).start()
-            with pytest.raises(KeyboardInterrupt):
-                engine.matmul(a, b)
-            worker.gate.set()
-            assert_promise(engine.matmul(a, b), a, b)
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with Engine([worker], code=PolyDot(2, 2)) as engine:
+        with pytest.raises(KeyboardInterrupt), signalled(worker.entered.is_set):
+            engine.matmul(a, b)
+        worker.gate.set()
+        assert_promise(engine.matmul(a, b), a, b)
 
 
 def test_closing_does_not_wait_for_hung_workers(device, rng):
@@ -188,19 +177,24 @@ job = stuck.submit(np.ones((4, 4)), np.ones((4, 4)))
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_ctrl_c_while_the_kernels_load_does_no_lasting_harm():
     program = """
-import os, signal, sys, gpucc, numpy as np
+import sys, threading, gpucc, numpy as np
+from tests.signals import signalled
 
 class Interrupter:
     def find_spec(self, name, path, target=None):
         if name == "numba.core.types":
-            os.kill(os.getpid(), signal.SIGINT)
+            loading.set()
+            taken.wait(60)
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
+loading = threading.Event()
 sys.meta_path.insert(0, Interrupter())
 engine, a = gpucc.Engine([gpucc.Worker("cpu")], code=gpucc.PolyDot(2, 2)), np.ones((4, 4))
 try:
-    engine.matmul(a, a)
+    with signalled(loading.is_set) as taken:
+        engine.matmul(a, a)
 except KeyboardInterrupt:
     print(round(engine.matmul(a, a).sum()))
 """
-    assert subprocess.check_output([sys.executable, "-c", program], text=True, timeout=120) == "64\n"
+    assert (
+        subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True, timeout=120) == "64\n"
+    )

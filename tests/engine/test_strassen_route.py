@@ -288,7 +288,7 @@ def test_a_checked_product_keeps_its_timeout(rng):
 def test_an_interruption_stops_every_thread_and_leaves_all_as_it_was(engine, rng, monkeypatch, error):
     def interrupted(*arguments, combine=recursion._combine):
         calls.append(threading.current_thread())
-        if len(calls) > 20 and calls[-1] is caller:
+        if len(calls) > 20 and threading.current_thread() is caller:
             raise error
         combine(*arguments)
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import gpucc
 from gpucc.codes.polynomial import PolynomialScheme
+from tests.signals import ROOT
 
 PRELUDE = """
 import atexit, os, signal, sys, threading, time
@@ -35,7 +36,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 def run(script):
     done = subprocess.run(
-        [sys.executable, "-c", PRELUDE + script], capture_output=True, text=True, timeout=120
+        [sys.executable, "-c", PRELUDE + script], cwd=ROOT, capture_output=True, text=True, timeout=120
     )
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout.split()
@@ -87,10 +88,11 @@ def test_products_work_at_any_stage_of_the_interpreters_life(stage):
 def test_a_signal_handler_may_close_the_engine_that_it_interrupts(waiting, then):
     script = f"""
 import gpucc
+from tests.signals import signalled
 class Signalling(gpucc.SimulatedWorker):
     def _pause(self, rng, seconds):
         if not handled.is_set():
-            os.kill(os.getpid(), signal.SIGTERM)
+            entered.set()
             handled.wait()
         return 0.0
 def stop(*_):
@@ -98,8 +100,9 @@ def stop(*_):
     handled.set()
     {then}
 handled, engine = threading.Event(), gpucc.Engine([Signalling("cpu")], code=gpucc.Uncoded(2))
-signal.signal(signal.SIGTERM, stop)
-check({waiting})
+entered = threading.Event()
+with signalled(entered.is_set, signal.SIGTERM, stop):
+    check({waiting})
 """
     assert run(script) == ([] if "exit" in then else ["right"] * 2)
 

@@ -21,6 +21,7 @@ from gpucc.engine import multiply
 from gpucc.errors import JobTimeoutError
 from gpucc.frontend import call, dispatch, snapshot
 from tests.frontend.pools import wounded_engine
+from tests.signals import signalled
 
 PATIENCE = 60
 A = np.arange(16).reshape(4, 4) / 7
@@ -279,19 +280,10 @@ def test_idle_threads_hold_no_arrays(host_coded, monkeypatch):
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
 def test_ctrl_c_in_map_cancels_its_jobs_and_leaves_the_engine_usable(host_coded, gate):
-    def interrupt():
-        gate.reached.wait(PATIENCE)
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach only the main thread")
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            in_background(interrupt)
-            list(host_coded.map([(HELD, A), (A, A)]))
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt), signalled(gate.reached.is_set):
+        list(host_coded.map([(HELD, A), (A, A)]))
     assert_allclose(host_coded.submit(A, A).result(PATIENCE / 2), A @ A)
 
 
@@ -306,12 +298,14 @@ def test_ctrl_c_at_any_step_of_a_submit_or_cancel_holds_up_no_later_job(direct, 
                 raise KeyboardInterrupt
 
         try:
+            gc.disable()  # the destructors of other tests' garbage would swallow the interrupt
             sys.setprofile(profile)
             function(*args)
         except KeyboardInterrupt:
             return True
         finally:
             sys.setprofile(None)
+            gc.enable()
         return False
 
     def held(context, commit):
