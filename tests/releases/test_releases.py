@@ -31,8 +31,8 @@ def test_its_names_arguments_and_flags_are_kept(release):
             assert_accepts(now["members"][name][member] or [], arguments or [])
     for name, fields in release["fields"].items():
         assert now["fields"][name][: len(fields)] == fields
-    for part in "errors", "flags":
-        for name, listed in release[part].items():
+    for part in "errors", "flags", "protocols":
+        for name, listed in release.get(part, {}).items():
             assert set(listed) <= set(now[part][name])
 
 
@@ -43,17 +43,19 @@ def has_key(document, path):
     return isinstance(document, dict) and first in document and (not rest or has_key(document[first], rest))
 
 
-@pytest.mark.parametrize(
-    ("toml", "command", "keys"),
-    [
-        pytest.param(path.with_suffix(".toml"), *entry, id=f"{path.stem} {entry[0]}")
-        for path, release in RELEASES.items()
-        for entry in release["json"].items()
-    ],
-)
-def test_its_json_keys_are_kept_and_its_toml_opens(capsys, tmp_path, toml, command, keys):
+def commands():
+    """Each command with the keys that any release gave it, so that it runs once for them all."""
+    found = {}
+    for path, release in RELEASES.items():
+        for command, keys in release["json"].items():
+            found.setdefault(command.replace("{toml}", f"{{here}}/{path.stem}.toml"), set()).update(keys)
+    return [pytest.param(command, sorted(keys), id=command) for command, keys in found.items()]
+
+
+@pytest.mark.parametrize(("command", "keys"), commands())
+def test_its_json_keys_are_kept_and_its_toml_opens(capsys, tmp_path, command, keys):
     np.save(tmp_path / "a.npy", np.ones((4, 4)))
-    files = {"a": tmp_path / "a.npy", "c": tmp_path / "c.npy", "toml": toml}
+    files = {"a": tmp_path / "a.npy", "c": tmp_path / "c.npy", "here": Path(__file__).parent}
     finished = run(capsys, *(word.format(**files) for word in command.split()))
-    assert finished.code == 0, finished.err
+    assert finished.code == (1 if command.startswith("check") else 0), finished.err  # a is not a @ a
     assert [key for key in keys if not has_key(json.loads(finished.out), key)] == []
