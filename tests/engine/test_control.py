@@ -27,18 +27,22 @@ def test_the_thread_ends_even_if_it_is_stopped_long_after_an_alarm():
 
 
 def test_a_log_handler_may_ask_the_engine_from_a_workers_thread():
-    answers = []
+    answers, overdue = [], threading.Event()
 
     class Asking(logging.Handler):
         def emit(self, record):
+            if "is overdue" in record.getMessage():
+                overdue.set()
             if "answers again" in record.getMessage():
                 answers.append(engine.stats())
 
     class Stalling(SimulatedWorker):
-        pauses = iter([0, 0, 1.0])
+        tasks = iter(range(10**6))
 
         def _pause(self, rng, seconds):
-            return next(self.pauses, 0)
+            if next(self.tasks) == 2:
+                overdue.wait(20)
+            return 0.0
 
     log, handler = logging.getLogger("gpucc"), Asking()
     level = log.level

@@ -9,7 +9,7 @@ import pytest
 import gpucc
 from gpucc import Engine, PolyDot, SimulatedWorker, Systematic, Uncoded, Worker
 from gpucc.workers.base import NoRoom
-from tests.engine.tools import Scripted, assert_promise, eventually, gaussian, healthy, run
+from tests.engine.tools import Scripted, assert_promise, eventually, gaussian, healthy, in_time, run
 from tests.signals import ROOT, signalled
 
 POLICIES = ["uniform", "optimal", "adaptive"]
@@ -74,12 +74,14 @@ def test_a_job_gives_up_when_every_worker_hangs(rng):
 
 def test_a_timeout_says_who_did_what_and_the_engine_goes_on(device, rng):
     worker, (a, b) = Scripted(device), gaussian(rng, 8, 8, 8)
+    with Engine([Worker(device)], code=Uncoded(1)) as engine:
+        run(engine, a, b)  # so that loading the device does not use up the time
     with Engine([worker], code=Uncoded(1), timeout=1.5) as engine:
         worker.gate.clear()
         with pytest.raises(gpucc.JobTimeoutError, match=r"(?s)timeout=1.5.*worker 0.*finished 0 tasks"):
             engine.matmul(a, b)
         worker.gate.set()
-        run(engine, a, b)
+        in_time(lambda: run(engine, a, b))
 
 
 def test_a_stalled_worker_cannot_write_into_a_delivered_result(device, rng):

@@ -19,6 +19,7 @@ def operands(m, k, n):
 def pool(monkeypatch):
     """Makes an engine whose planner sees the given workers."""
     monkeypatch.setattr(LiveReadings, "bandwidth", lambda self, home, nbytes: 1e10)
+    monkeypatch.setattr("gpucc.engine.pool.core_count", lambda: 2)
 
     def make(gflops, view=None, **settings):
         views = [WorkerView(index, rate=g * 1e9, **view or {}) for index, g in enumerate(gflops)]

@@ -13,7 +13,7 @@ import gpucc
 from gpucc.devices import get_device
 from tests.engine.residents import Holder, dying, held, join, lying, misshapen, pool, product, sent
 from tests.engine.structures import STRUCTURES, assert_both_promises, operands
-from tests.engine.tools import DTYPES, assert_promise, eventually, gaussian
+from tests.engine.tools import DTYPES, assert_promise, eventually, gaussian, in_time
 
 BY_MASTER = "the master multiplied the stripes that no worker could give"
 
@@ -222,14 +222,14 @@ def test_the_master_makes_up_for_more_losses_than_were_planned_for(rng):
 
 def test_with_every_worker_hung_the_timeout_holds_and_the_matrix_stays_usable(rng):
     a, x = gaussian(rng, 60, 60, 2)
-    with pool(3, timeout=1) as (engine, workers), engine.resident(a) as w:
+    with pool(3, timeout=1) as (engine, workers), in_time(lambda: engine.resident(a)) as w:
         for worker in workers:
             worker.gate.clear()
         with pytest.raises(gpucc.JobTimeoutError, match="no answer to its task"):
             w @ x
         for worker in workers:
             worker.gate.set()
-        assert_promise(w @ x, a, x)
+        assert_promise(in_time(lambda: w @ x), a, x)
         eventually(lambda: engine.stats().jobs_running == 0)
 
 

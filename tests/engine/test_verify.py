@@ -4,7 +4,7 @@ import pytest
 import gpucc
 from gpucc import Engine, Entangled, PolyDot, SimulatedWorker, Strassen, Systematic, Uncoded
 from gpucc.devices import Buffer
-from tests.engine.tools import DTYPES, Scripted, gaussian, healthy, run, slow, tolerance
+from tests.engine.tools import DTYPES, Scripted, eventually, gaussian, healthy, run, slow, tolerance
 
 CODES = [PolyDot(2, 2), Entangled(2, 2), Systematic(3), Uncoded(3), Strassen(1)]
 
@@ -41,7 +41,7 @@ def test_a_liar_is_caught_named_and_set_aside(device, rng, caplog, code, lie):
         report = run(engine, *pair)
         assert (report.verified, report.set_aside) == (True, (2,))
         assert "worker 2" in report.notes[0]
-        assert [worker.state for worker in engine.stats().workers] == ["live", "live", "set aside"]
+        eventually(lambda: [w.state for w in engine.stats().workers] == ["live", "live", "set aside"])
         assert run(engine, *pair).tasks_per_worker[2] == 0
     assert "is set aside" in caplog.text
 
@@ -67,9 +67,8 @@ def test_one_entry_off_by_twice_the_tolerance_is_detected(rng, dtype):
 
 def test_two_liars_are_both_caught(rng):
     liars = [SimulatedWorker("cpu", corrupt_after=0, seed=seed) for seed in range(2)]
-    with Engine(
-        [*liars, *slow("cpu", 1, 0.01, 2 * 20**3)], code=PolyDot(2, 2), policy="uniform", verify=True
-    ) as e:
+    settings = {"redundancy": 1, "policy": "uniform", "reinforce": False, "verify": True}
+    with Engine([*liars, *slow("cpu", 1, 0.01, 2 * 20**3)], code=PolyDot(2, 2), **settings) as e:
         assert run(e, *gaussian(rng, 40, 40, 40)).set_aside == (0, 1)
 
 
@@ -102,4 +101,4 @@ def test_non_finite_operands_are_not_blamed_on_a_worker(device, rng):
     a[3, 4], b[5, 6] = np.nan, np.inf
     with Engine(healthy(device, 2), code=Systematic(2), verify=True) as engine, np.errstate(invalid="ignore"):
         np.testing.assert_allclose(engine.matmul(a, b), a @ b, atol=1e-11)
-        assert [worker.state for worker in engine.stats().workers] == ["live", "live"]
+        eventually(lambda: [worker.state for worker in engine.stats().workers] == ["live", "live"])

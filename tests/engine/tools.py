@@ -7,6 +7,7 @@ import numpy as np
 
 from gpucc import (
     Entangled,
+    JobTimeoutError,
     MatDot,
     PolyDot,
     Polynomial,
@@ -79,6 +80,17 @@ def eventually(condition, seconds=30):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+def in_time(call, late=JobTimeoutError, seconds=30):
+    """``call()``, under a time limit that is short for another call's sake. A busy machine may miss it."""
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            return call()
+        except late:
+            if time.monotonic() > deadline:
+                raise
 
 
 class Scripted(Worker):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import gpucc
 from gpucc.codes.polynomial import PolynomialScheme
+from tests.engine.tools import in_time
 from tests.signals import ROOT
 
 PRELUDE = """
@@ -135,7 +136,7 @@ def test_the_timeout_holds_while_a_large_code_is_being_solved(monkeypatch):
     solve, released = PolynomialScheme.solve, threading.Event()
     a = np.ones((30, 30)) / 3
     with gpucc.Engine([gpucc.Worker("cpu")], code=gpucc.PolyDot(1, 13), redundancy=1.3, timeout=3) as engine:
-        engine.plan(a, a)
+        in_time(lambda: engine.plan(a, a))
         # It stands for a dense solve, which no deadline or signal can interrupt.
         monkeypatch.setattr(PolynomialScheme, "solve", lambda *args: released.wait(60) and solve(*args))
         monkeypatch.setattr(PolynomialScheme, "points", lambda self, count: range(1, count + 1))

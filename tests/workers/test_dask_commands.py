@@ -80,7 +80,7 @@ def test_a_local_cluster_ends_its_frozen_worker_and_restores_the_environment(mon
     with open_cluster("local", workers=1) as client:
         (worker,) = processes(client).values()
         worker.suspend()
-    assert not psutil.wait_procs([worker], timeout=5)[1]
+    assert not psutil.wait_procs([worker], timeout=60)[1]
     assert dict(os.environ) == before
 
 

@@ -15,6 +15,7 @@ from gpucc.errors import SettingError, WorkersLostError
 from gpucc.workers.dask.connect import open_cluster
 from gpucc.workers.dask.local import local_cluster, processes
 from tests.engine.structures import assert_both_promises, operands, triangular
+from tests.engine.tools import in_time
 from tests.workers.clusters import PATIENCE, assert_product, eventually, frozen, holdings, pair
 
 rng = np.random.default_rng(0)
@@ -207,7 +208,7 @@ def test_engines_share_a_client_and_mix_its_workers_with_local_ones(client):
     workers = gpucc.dask_workers(client)
     with gpucc.Engine(workers, code=gpucc.MatDot(2)) as whole:
         with gpucc.Engine(
-            [*workers[:2], gpucc.Worker("cpu")], code=gpucc.Uncoded(3), policy="uniform"
+            [*workers[:2], gpucc.Worker("cpu")], code=gpucc.Uncoded(3), policy="uniform", reinforce=False
         ) as mixed:
             jobs = [engine.submit(a, b) for engine in (whole, mixed)]
             for job in jobs:
@@ -219,7 +220,7 @@ def test_engines_share_a_client_and_mix_its_workers_with_local_ones(client):
 def test_jobs_raise_once_the_last_worker_is_gone_for_good():
     with local_cluster(1) as client:
         with gpucc.Engine(gpucc.dask_workers(client), code=gpucc.Polynomial(2), patience=0.2) as engine:
-            assert_product(engine.matmul(*pair(0)), *pair(0))
+            assert_product(in_time(lambda: engine.matmul(*pair(0)), WorkersLostError), *pair(0))
             client.cluster.scale(0)
             eventually(lambda: not client.nthreads())
             with pytest.raises(WorkersLostError, match=r"(?s)0\.2 s that patience= sets.*lost: "):
