@@ -52,6 +52,36 @@ def start(target: Callable[[], object], name: str) -> threading.Thread:
     raise NoThreads("the interpreter is exiting")
 
 
+class Daemon:
+    """A thread that starts once, however often ``start`` is called and wherever Ctrl-C ends that call."""
+
+    def __init__(self, name: str) -> None:
+        self.thread: threading.Thread | None = None
+        self._name, self._lock = name, threading.Lock()
+
+    def start(self, target: Callable[[], object]) -> None:
+        """Raises ``NoThreads`` if there can be none. A bare thread does it, since no signal arrives there."""
+        errors: SimpleQueue[Exception | None] = SimpleQueue()
+
+        def launch() -> None:
+            try:
+                with self._lock:
+                    self.thread = self.thread or start(target, self._name)
+                errors.put(None)
+            except Exception as error:
+                errors.put(error)
+
+        if self.thread is None:
+            if exiting():
+                raise NoThreads("the interpreter is exiting")
+            try:
+                _thread.start_new_thread(launch, ())
+            except RuntimeError as error:
+                raise NoThreads(str(error)) from error
+            if failure := errors.get():
+                raise failure
+
+
 def starter(target: Callable[[], object], name: str) -> Callable[[], object]:
     """A call that starts a daemon thread in one step, and takes no lock. It may raise ``RuntimeError``.
 

@@ -44,7 +44,10 @@ class Control:
         self._workers: list[threading.Thread] = []
         for executor in executors:
             self.join(executor)
-        self._thread = threads.start(self._run, "gpucc-control")
+        self._daemon = threads.Daemon("gpucc-control")
+
+    def start(self) -> None:
+        self._daemon.start(self._run)
 
     def post(self, action: Callable[..., None], *arguments: Any) -> None:
         self._queue.put((action, arguments))
@@ -62,9 +65,11 @@ class Control:
                 answers.put([None, error])
 
         self.post(answer)
+        thread = self._daemon.thread
         while (
-            self._thread.is_alive()
-            and self._thread is not threading.current_thread()
+            thread
+            and thread.is_alive()
+            and thread is not threading.current_thread()
             and not threads.exiting()
         ):
             try:
@@ -91,9 +96,9 @@ class Control:
 
     def wait_for_threads(self, wait: float) -> None:
         """After ``stop``. Those that compute get so many seconds at most."""
-        current = threading.current_thread()
-        if current.ident not in (self._thread.ident, self._driver):
-            self._thread.join(10)
+        current, own = threading.current_thread(), self._daemon.thread
+        if own and current.ident not in (own.ident, self._driver):
+            own.join(10)
             deadline = time.perf_counter() + wait
             for thread in self._workers:
                 if thread is not current:

@@ -53,7 +53,8 @@ class Pool:
         )
         self._pid = os.getpid()
         self._lock = threading.RLock()
-        self._control: Control | None = None
+        self._control = Control(scheduler, self.hardware.cpu_workers, executors)
+        self._started = False
         self._lanes: dict[Device, Lanes] = {}
         self._unfollow: Callable[[], None] = lambda: None
         self._closed = False
@@ -63,17 +64,17 @@ class Pool:
     @property
     def size(self) -> int:
         """How many workers are present."""
-        return len(self._control.coordinator.present if self._control else self._executors)
+        return len(self._control.coordinator.present if self._started else self._executors)
 
     @property
     def numbers(self) -> int:
         """How many workers the statistics list, those that have left included."""
-        return len(self._control.coordinator.members if self._control else self._executors)
+        return len(self._control.coordinator.members if self._started else self._executors)
 
     @property
     def lacks_threads(self) -> bool:
         """Whether a worker was lost because the system would give it no thread."""
-        return self._control is not None and self._control.lacks_threads
+        return self._control.lacks_threads
 
     def failed_devices(self) -> int:
         return sum(device.failed for device in self.devices)
@@ -83,25 +84,25 @@ class Pool:
         if self._closed:
             raise GpuccError("the engine is closed; make a new one")
         with self._lock:
-            if self._control is None:
-                control = Control(self._scheduler, self.hardware.cpu_workers, self._executors)
-                self._control, self._executors = control, []
+            if not self._started:  # Ctrl-C may come anywhere here, so each step is safe to repeat
                 threads.at_exit(self, self._close_at_exit)
+                self._control.start()
                 try:
                     if self._cluster is not None:
-                        self._unfollow = follow(self._cluster, control)
+                        self._unfollow = follow(self._cluster, self._control)
                 except BaseException:
                     self.close(wait=0)
                     raise
-                control.ask(lambda: None)  # now the first workers have joined
+                self._control.ask(lambda: None)  # now the first workers have joined
+                self._started, self._executors = True, []
             return self._control
 
     def stats(self) -> Stats:
         self._check_process()
         with self._lock:
-            control, executors = self._control, self._executors
-        if control is not None:
-            return control.ask(control.coordinator.stats)
+            started, executors = self._started, self._executors
+        if started:
+            return self._control.ask(self._control.coordinator.stats)
         return Stats(
             tuple(WorkerStats(e.name, "live", None, None, 0, 0, 0) for e in executors), 0, 0, 0, 0, 0
         )
@@ -140,22 +141,18 @@ class Pool:
     def set_patience(self, seconds: float) -> None:
         """Give up on jobs once every worker has been overdue for so long, if not before."""
         if os.getpid() == self._pid and seconds < self._scheduler.patience:
-            if self._control is None:
-                self._scheduler.patience = seconds
-            else:
-                self._control.post(self._control.coordinator.set_patience, seconds)
+            self._control.post(self._control.coordinator.set_patience, seconds)
 
     def close(self, wait: float = 0.5) -> None:
         if self._closed or os.getpid() != self._pid:
             return
         self._closed = True
         threads.not_at_exit(self)
-        if self._control is not None:
-            self._control.stop()  # first, or the workers that are let go next would count as lost
+        self._control.stop()  # first, or the workers that are let go next would count as lost
         self._unfollow()
         for executor in self._executors:
             executor.close()
-        if self._control is not None and wait:
+        if wait:
             self._control.wait_for_threads(wait)
         for lanes in list(self._lanes.values()):
             for lane in dict.fromkeys(lanes):

@@ -14,6 +14,8 @@ from gpucc.scheduling import Scheduler
 def test_the_thread_ends_even_if_it_is_stopped_long_after_an_alarm():
     control, release = Control(Scheduler(), 0), threading.Event()
 
+    control.start()
+
     def fall_behind():
         release.wait()
         control.coordinator.scheduler.deadline = time.perf_counter() - 1
@@ -22,8 +24,8 @@ def test_the_thread_ends_even_if_it_is_stopped_long_after_an_alarm():
     control.stop()
     control.coordinator.scheduler.handle = lambda event, now: []  # so that the deadline stays in the past
     release.set()
-    control._thread.join(10)
-    assert not control._thread.is_alive()
+    control._daemon.thread.join(10)
+    assert not control._daemon.thread.is_alive()
 
 
 def test_a_log_handler_may_ask_the_engine_from_a_workers_thread():

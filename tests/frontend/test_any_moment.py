@@ -132,6 +132,32 @@ def test_closing_is_safe_at_every_step_of_a_product():
         closed_at(step)
 
 
+def test_ctrl_c_at_any_step_of_a_first_product_leaves_no_thread_behind():
+    script = """
+import gc, itertools
+def interrupted_at(step):
+    def profile(frame, event, argument):
+        starting = "gpucc" in frame.f_code.co_filename and frame.f_code.co_name in ("control", "start")
+        if starting and next(steps) == step:
+            raise KeyboardInterrupt
+    steps = itertools.count()
+    with coded() as engine:
+        try:
+            sys.setprofile(profile)
+            engine.matmul(a, a)
+            return False
+        except KeyboardInterrupt:
+            return step % 2 or np.allclose(engine.matmul(a, a), expected)
+        finally:
+            sys.setprofile(None)
+gc.disable()
+print(sum(itertools.takewhile(bool, map(interrupted_at, itertools.count()))) > 10, flush=True)
+while any(thread.name.startswith("gpucc") for thread in threading.enumerate()):
+    time.sleep(0.01)
+"""
+    assert run(script) == ["True"]
+
+
 def test_the_timeout_holds_while_a_large_code_is_being_solved(monkeypatch):
     solve, released = PolynomialScheme.solve, threading.Event()
     a = np.ones((30, 30)) / 3

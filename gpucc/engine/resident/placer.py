@@ -29,8 +29,7 @@ class Placer:
         self._inbox: SimpleQueue[Any] = SimpleQueue()  # new placements, callers that wait, or just None
         self._placements = weakref.WeakKeyDictionary[Placement, float]()  # each with the end of its pause
         self._waiting: list[tuple[weakref.ref[Placement], SimpleQueue[bool]]] = []
-        self._lock = threading.RLock()
-        self._thread: threading.Thread | None = None
+        self._daemon = threads.Daemon("gpucc-placer")
         self._stopping, self._pid = False, os.getpid()
 
     def wake(self) -> None:
@@ -38,10 +37,7 @@ class Placer:
 
     def wait_for(self, placement: Placement, control: Control, context: Context) -> None:
         """Until its first layout is in place, or never will be. That does not count against a timeout."""
-        with self._lock:
-            if self._thread is None:
-                self._thread = threads.start(lambda: self._run(control), "gpucc-placer")
-                threads.at_exit(self, self._stop)
+        self._daemon.start(lambda: self._run(control))
         mailbox: SimpleQueue[bool] = SimpleQueue()
         self._inbox.put((weakref.ref(placement), mailbox))
         while not (placement.ready or placement.released):
@@ -59,11 +55,12 @@ class Placer:
     def _stop(self) -> list[threading.Thread]:
         self._stopping = True
         self.wake()
-        return [self._thread] if self._thread else []
+        return [self._daemon.thread] if self._daemon.thread else []
 
     def _run(self, control: Control) -> None:
         wait = 0.0
         try:
+            threads.at_exit(self, self._stop)
             with np.errstate(all="ignore"):
                 while not (self._stopping or control.coordinator.stopped):
                     self._listen(wait)
