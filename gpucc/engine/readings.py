@@ -13,7 +13,6 @@ import numpy as np
 from gpucc.blas import thread_count
 from gpucc.devices import CPU, Device, cpu_speeds, get_device
 from gpucc.devices.cpu_memory import Scratch
-from gpucc.devices.cuda import speeds as gpu_speeds
 from gpucc.engine.pool import Pool
 from gpucc.errors import CapacityError
 from gpucc.planning import Request
@@ -24,16 +23,9 @@ from gpucc.tables import size_text
 
 _ALWAYS_FITS = 32 << 20  # on the host; asking the system would cost more than such a product
 _USABLE = 0.85
-_CPU_BANDWIDTH, _GPU_BANDWIDTH = 1e10, 5e11  # bytes read or written a second, until that is measured
-_CPU_PROBE, _GPU_PROBE = 16 << 20, 128 << 20  # bytes: more than the caches hold
 _WORTH_TIMING = 5e10  # operations for each core: about a second, beside which the timing is not felt
-_WORTH_TIMING_A_GPU = 2e12
-_WORTH_COMPILING = 20.0  # seconds of a GPU's products, whose tenth would repay loading the coding kernels
-
 _IN_PARTS = "multiply it in parts, use a smaller dtype, or give a memory map as out"
 _CRAMPED = 4  # a worker with so many times less room than most is not worth making all tasks smaller for
-
-_bandwidths: dict[Device, float] = {}
 
 
 def check_fits(nbytes: int, device: Device, what: str, remedy: str = _IN_PARTS) -> None:
@@ -83,44 +75,8 @@ class LiveReadings:
         usual = statistics.median_high(rooms)
         return min(room for room in rooms if room >= usual / _CRAMPED)
 
-    def bandwidth(self, home: str, nbytes: int) -> float:
-        """Measured by a copy, when a job first is large enough to care."""
-        device = get_device(home)
-        size = _CPU_PROBE if device is CPU else _GPU_PROBE
-        affordable = self._limit is None or self._limit >= 2 * size
-        if (
-            device not in _bandwidths
-            and nbytes >= size
-            and affordable
-            and device.available_memory() > 8 * size
-        ):
-            lane, seconds = device.lane(), math.inf
-            with device.activate():
-                source, target = (device.adopt(device.xp.ones((1, size // 8192, 1024))) for _ in range(2))
-            for _ in range(3):
-                began = time.perf_counter()
-                lane.copy(source, target)
-                lane.wait(target)
-                seconds = min(seconds, time.perf_counter() - began)
-            _bandwidths[device] = 2 * size / seconds
-        return _bandwidths.get(device, _CPU_BANDWIDTH if device is CPU else _GPU_BANDWIDTH)
-
-    def speeds(self, dtype: np.dtype[Any], flops: float, source: str) -> Speeds | None:
+    def speeds(self, dtype: np.dtype[Any], flops: float) -> Speeds | None:
         self._large_flops += flops
-        return self._host_speeds(dtype) if source == CPU.name else self._gpu_speeds(dtype, get_device(source))
-
-    def _gpu_speeds(self, dtype: np.dtype[Any], device: Device) -> Speeds | None:
-        needed = max(gpu_speeds.probe_bytes(dtype), 2 * _GPU_PROBE)
-        if (
-            self._large_flops < _WORTH_TIMING_A_GPU
-            or min(self._limit or needed, device.available_memory() // 4) < needed
-        ):
-            return None
-        if self._large_flops < _WORTH_COMPILING * (rate := gpu_speeds.product_rate(device, dtype)):
-            return None
-        return Speeds(1, rate, self.bandwidth(device.name, _GPU_PROBE))
-
-    def _host_speeds(self, dtype: np.dtype[Any]) -> Speeds | None:
         if self._large_flops < _WORTH_TIMING * self._pool.hardware.cores or not (threads := thread_count()):
             return None
         if self._limit is not None and self._limit < cpu_speeds.PROBE_BYTES:

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpucc import threads
 from gpucc.blas import use_threads
-from gpucc.codes import Strassen, Uncoded, accuracy
+from gpucc.codes import Uncoded, accuracy
 from gpucc.devices import CPU, Device, get_device
 from gpucc.engine.budget import Budget
 from gpucc.engine.context import Context
@@ -86,7 +86,7 @@ class Runtime:
             request = request._replace(hopeful=False)
         request = self._after_a_look(request, problem, route, context)
         plan = context.apart(code, partial(self.planner.plan, request, self._readings, explain=explain))
-        if plan.recursion or (isinstance(plan.code, Strassen) and not code):  # a closer look now pays
+        if plan.recursion:  # a closer look now pays
             plan = self.planner.plan(_after_a_closer_look(request, problem), self._readings, explain=explain)
         if explain and plan.code and plan.resident and isinstance(problem.a, ResidentOperand):
             return self.residents.explain(problem.a, plan)

@@ -5,13 +5,11 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from gpucc.codes import Code, Strassen, Systematic, Uncoded, UncodedHalf, scheme_of
-from gpucc.codes.families import MAX_LEVELS
-from gpucc.errors import AccuracyError, CapacityError
+from gpucc.codes import Code, Systematic, Uncoded, UncodedHalf, scheme_of
+from gpucc.errors import CapacityError
 from gpucc.planning import candidates, costs, memory, recursion
 from gpucc.planning.makespan import pauses_met
 from gpucc.planning.plan import FullPlan
@@ -30,6 +28,7 @@ _TASK_SECONDS = 2.5e-5  # of the master's, for each task
 _MESSAGES_SECONDS, _CACHE_BYTES = 2e-3, 64 << 20
 _SOLVE_SECONDS = 1.5e-3  # for the weights, and for checking a sample of what they decode
 _CPU_RATE, _GPU_RATE = 1e10, 5e12  # operations a second, until they are measured
+_CPU_BANDWIDTH, _GPU_BANDWIDTH = 1e10, 5e11
 _SMALL_BYTES = 64 << 20  # a direct product with no more than this, all in its result, asks nothing of memory
 # With so many bytes to cross the bus, a product is cut into enough tiles for the copies to overlap them.
 _WORTH_OVERLAPPING, _OVERLAPPING_TILES = 64 << 20, 8
@@ -97,25 +96,8 @@ class Planner:
     def _recursive(self, request: Request, readings: Readings, explain: bool) -> FullPlan | None:
         """A plan by Strassen's algorithm, if that is quicker than BLAS and takes A + B + C at most."""
         flops = math.inf if explain else whole_cost(request.shape, request.dtype).flops
-        if not (speeds := readings.speeds(request.dtype, flops, request.source)):
-            return None
-        if request.source == HOST:
-            return self._recursive_on_host(request, readings, speeds)
-        plan = self._recursive_on_gpu(request, readings, speeds)
-        return _with_split(plan, readings) if plan and explain else plan
-
-    def _recursive_on_gpu(self, request: Request, readings: Readings, speeds: Speeds) -> FullPlan | None:
-        """The streams take the products of the code ``Strassen`` as tasks."""
-        dtype, home, certifies = request.dtype, request.source, self._settings.accuracy == "componentwise"
-        room = min(capacity := readings.capacity(request, home), whole_cost(request.shape, dtype).nbytes)
-        fit = partial(self._coded, request, Route(None, dtype), home, room, math.inf, readings.workers())
-        best, least = None, recursion.WORTH_IT_ON_A_GPU
-        for levels in range(1, MAX_LEVELS):
-            with suppress(CapacityError, AccuracyError):
-                if (plan := fit(Strassen(levels), 1.0)).dtype == dtype:
-                    share = recursion.share_on_gpu(request, levels, plan.piece, speeds, certifies=certifies)
-                    best, least = (plan, share) if share <= least else (best, least)
-        return best and replace(best, capacity=capacity)
+        speeds = readings.speeds(request.dtype, flops)
+        return speeds and self._recursive_on_host(request, readings, speeds)
 
     def _recursive_on_host(self, request: Request, readings: Readings, speeds: Speeds) -> FullPlan | None:
         """The caller's threads take the products, so the plan is direct."""
@@ -157,7 +139,7 @@ class Planner:
         paused = pauses_met(pool, whole_cost(request.shape, route.dtype).flops / (rate * workers)).most
         messages = not (self._hardware.local or paused) and nbytes > _CACHE_BYTES
         master = costs.Master(
-            readings.bandwidth(home, nbytes),
+            _CPU_BANDWIDTH if home == HOST else _GPU_BANDWIDTH,
             task_seconds=_MESSAGES_SECONDS if messages else _TASK_SECONDS,
             # Workers that outnumber the cores wait for each other's reads, which no task's time foretells.
             crowding=max(0.0, threads / self._hardware.cores - 1) / workers,

@@ -14,7 +14,6 @@ import numpy as np
 
 from gpucc.codes import Strassen, accuracy, scheme_of
 from gpucc.codes.families import MAX_LEVELS
-from gpucc.planning.costs import Master
 from gpucc.planning.request import Request, Speeds
 from gpucc.planning.shapes import Shape, whole_cost
 
@@ -30,12 +29,6 @@ _FRINGE_PASSES = 1.5, 3.0  # for the lines that are left over where a size is no
 _MIRROR_PASSES = 40.0  # the quarters are copied, one of them across its rows
 _PAGE_FAULT_PASSES = 2.0
 _FIXED_SECONDS = 0.03  # for samples, checks, and threads that are slow to reach a core of their own
-
-# The model for a GPU has never been compared with one, so it must promise more, and errs against the code.
-WORTH_IT_ON_A_GPU = 0.92
-LEAST_GPU_BLOCK = 1024  # lines on each side. cuBLAS needs about so many to fill a card
-_GPU_SMALL_BLOCKS, _GPU_TRAFFIC = 1.02, 1.5  # times the arithmetic's time, and the bare passes'
-_GPU_PIECE_SECONDS, _GPU_TASK_SECONDS = 5e-3, 2e-4  # of the host, for which the card may have to wait
 
 _THREE_REAL_AMPLIFICATION = 2.0
 # See ``Request.overlap``. Gaussian operands have 0.64, and rectified ones 0.45 or 0.32. Above the first
@@ -104,17 +97,6 @@ def quickest(
             found.append((share, way))
     share, best = min(found, default=(1.0, None))
     return best if share <= _WORTH_IT else None
-
-
-def share_on_gpu(request: Request, levels: int, piece: Shape, speeds: Speeds, *, certifies: bool) -> float:
-    """The predicted time of the code ``Strassen(levels)`` for each piece, as a share of cuBLAS's."""
-    if min(piece[1:]) >> levels < LEAST_GPU_BLOCK:
-        return math.inf
-    scheme, master = scheme_of(Strassen(levels)), Master(speeds.bandwidth, gpu=True)
-    coding = _GPU_TRAFFIC * sum(master.coding_seconds(scheme, piece, request.dtype, scheme.threshold))
-    others = coding + _GPU_PIECE_SECONDS + scheme.threshold * _GPU_TASK_SECONDS
-    share = _GPU_SMALL_BLOCKS * 0.875**levels + others * speeds.rate / whole_cost(piece, request.dtype).flops
-    return share + (_certifying(Recursion(levels, False, 1, 0), request) if certifies else 0)
 
 
 def _share_of_time(way: Recursion, piece: Shape, dtype: np.dtype[Any], speeds: Speeds) -> float:

@@ -74,7 +74,7 @@ class Request(NamedTuple):
 
 
 class Speeds(NamedTuple):
-    """Of the host, on the threads that BLAS may use, or of a GPU."""
+    """Of the host, on the threads that BLAS may use."""
 
     threads: int
     rate: float  # operations a second
@@ -94,10 +94,7 @@ class Readings(Protocol):
     def task_room(self) -> float:
         """The most bytes that a task's operands and product may take on a worker."""
 
-    def bandwidth(self, home: str, nbytes: int) -> float:
-        """Its memory traffic a second, as well as it is worth knowing for a product of so many bytes."""
-
-    def speeds(self, dtype: np.dtype[Any], flops: float, source: str) -> Speeds | None:
+    def speeds(self, dtype: np.dtype[Any], flops: float) -> Speeds | None:
         """None if they cannot be measured, or the products so far, with one of ``flops``, do not repay it."""
 
     def workers(self) -> int:

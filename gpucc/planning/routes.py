@@ -71,15 +71,15 @@ class Router:
         return Route(None, _double(work), span=None if request.resident else min(span, request.shape.k))
 
     def may_recurse(self, request: Request) -> bool:
-        """Whether Strassen's algorithm is worth weighing against the route. All must be on one device."""
+        """Whether Strassen's algorithm is worth weighing against the route. All must be on the host."""
         settings, hardware, source = self._settings, self._hardware, request.source
         return (
             may_pay(request.shape, request.dtype)
             and hardware.plain
-            and hardware.devices == (source,)
+            and hardware.devices == (source,) == (HOST,)
             and not (settings.code or request.code or self._reproducible or request.resident or request.alone)
             and not (request.unsuited or request.repeats or request.double)
-            and not (request.symmetric and (settings.verify or source != HOST))
+            and not (request.symmetric and settings.verify)
         )
 
     def _narrow(self, request: Request, why_direct: str | None) -> np.dtype[Any] | None:

@@ -1,11 +1,9 @@
 """How many streams an engine makes, which go first, what a product is charged, and what Nsight sees."""
 
 import numpy as np
-import pytest
 
 from gpucc import Engine, PolyDot, Worker
 from gpucc.devices import get_device
-from gpucc.devices.cuda import clock
 from gpucc.devices.cuda.streams import Queue
 
 
@@ -43,38 +41,6 @@ def test_every_stage_has_a_range_and_each_is_closed(gpu, rng, monkeypatch):
     run_a_job(gpu, rng, workers=1)
     stages = "upload", "scan", "encode", "multiply", "decode", "download"
     assert {f"gpucc.{stage}" for stage in stages} <= set(pushed) and len(popped) == len(pushed)
-
-
-@pytest.mark.parametrize(
-    ("span", "flops", "ends", "expected"),
-    [
-        pytest.param(4, 1, [], 4, id="alone"),
-        pytest.param(4, 1, [(-1, 1), (5, 1)], 4, id="rivals before and after"),
-        pytest.param(12, 1, [(4, 1), (8, 1)], 4, id="third in line"),
-        pytest.param(6, 1, [(2, 1)], 4, id="behind the second half of another"),
-        pytest.param(11, 1, [(10, 10)], 1, id="behind a larger one"),
-        pytest.param(4, 1, [(4, 1)], 2, id="side by side"),
-    ],
-)
-def test_a_products_time_starts_when_the_last_one_ahead_ends(span, flops, ends, expected):
-    assert clock.own_time(span, flops, ends) == expected
-
-
-def test_a_product_is_not_charged_for_one_that_it_waits_behind(gpu, monkeypatch):
-    """An event holds the second product back, as busy multiprocessors would. No speed is assumed."""
-    device, divide, spans = get_device(gpu), clock.own_time, []
-    first, second = device.lane(), device.lane()
-    large, stream = device.adopt(device.xp.ones((1, 256, 256), "float32")), second.compute.stream
-    with second._clock.timing(stream, 1) as seconds:
-        stream.synchronize()
-        ahead, wait = first.multiply(large, large)
-        stream.wait_event(ahead.ready)
-    stream.synchronize()
-    waited = wait()
-    monkeypatch.setattr(clock, "own_time", lambda span, *rest: (spans.append(span), divide(span, *rest))[1])
-    assert seconds() < spans[0] / 1e3 - waited / 2
-    first.close()
-    second.close()
 
 
 def test_the_driver_sees_products_on_shares_and_coding_at_a_higher_priority(softgpu, rng):

@@ -18,7 +18,6 @@ def operands(m, k, n):
 @pytest.fixture
 def pool(monkeypatch):
     """Makes an engine whose planner sees the given workers."""
-    monkeypatch.setattr(LiveReadings, "bandwidth", lambda self, home, nbytes: 1e10)
     monkeypatch.setattr("gpucc.engine.pool.core_count", lambda: 2)
 
     def make(gflops, view=None, **settings):

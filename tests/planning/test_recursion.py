@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gpucc.planning import Request, Shape
-from gpucc.planning.recursion import WORTH_IT_ON_A_GPU, quickest, share_on_gpu
+from gpucc.planning.recursion import quickest
 from gpucc.planning.request import Speeds
 
 SMALL_HOST, LARGE_HOST = Speeds(2, 7e10, 2.5e10), Speeds(64, 2.5e12, 1e11)
@@ -42,14 +42,3 @@ def test_what_the_certificate_would_cost_counts():
 
 def test_later_products_may_take_more_memory_than_the_first():
     assert (way(4096).shared, way(4096, SMALL_HOST._replace(warm=True)).shared) == (1, 0)
-
-
-def test_a_gpu_gains_sooner_the_less_arithmetic_it_has_for_its_memory():
-    def gains(n, rate, levels=1, **facts):
-        shape, dtype = Shape(1, n, n, n), np.dtype("d")
-        request, speeds = Request(shape, dtype, (dtype, dtype), **facts), Speeds(1, rate, 1e12)
-        return share_on_gpu(request, levels, shape, speeds, certifies=True) <= WORTH_IT_ON_A_GPU
-
-    assert [gains(n, 1e12) for n in (1024, 2048, 8192)] == [False, False, True]
-    assert [gains(n, 5e13, levels=2) for n in (8192, 65536)] == [False, True]
-    assert not gains(8192, 1e12, overlap=0.1)

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from gpucc.devices.base import Array, Buffer, Lane
 from gpucc.devices.cuda import selfcheck, transfers
-from gpucc.devices.cuda.clock import Clock
 from gpucc.devices.cuda.lane import CudaLane
 from gpucc.devices.cuda.operations import Operations
 from gpucc.devices.cuda.partitions import Partitions
@@ -26,21 +25,20 @@ class CudaDevice(Operations):
     def __init__(self, cupy: Any, index: int) -> None:
         super().__init__(cupy, index)
         self.inbound, self.outbound = (Queue(self, priority=URGENT) for _ in range(2))
-        self._clock = Clock(self)
         self._partitions: Partitions | None = None
         self.checked: dict[np.dtype[Any], float] = {}  # the self-check's error for each prepared dtype
         self._checking = False
 
     def lane(self) -> Lane:
-        return CudaLane(Queue(self), self.inbound, self._clock)
+        return CudaLane(Queue(self), self.inbound)
 
     def urgent_lane(self) -> Lane:
-        return CudaLane(Queue(self, priority=URGENT), self.inbound, self._clock)
+        return CudaLane(Queue(self, priority=URGENT), self.inbound)
 
     def confined_lane(self, share: float) -> Lane:
         """A lane on that share of the multiprocessors, which it gives back when it closes."""
         partition = self.partitions().take(share)
-        return CudaLane(Queue(self, partition.stream), self.inbound, Clock(self), partition)
+        return CudaLane(Queue(self, partition.stream), self.inbound, partition)
 
     def partitions(self) -> Partitions:
         """Raises DeviceError where there are no green contexts."""

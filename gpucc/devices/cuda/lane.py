@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from gpucc.devices.base import Buffer, Floats, Lane, Scales, Scan
 from gpucc.devices.cuda import gemm, launches, transfers
-from gpucc.devices.cuda.clock import Clock
 from gpucc.devices.cuda.context import Context
 from gpucc.devices.cuda.partitions import Partition
 from gpucc.devices.cuda.streams import Queue, Step
@@ -20,13 +19,11 @@ from gpucc.devices.cuda.streams import Queue, Step
 class CudaLane(Lane):
     device: Context
 
-    def __init__(
-        self, compute: Queue, inbound: Queue, clock: Clock, partition: Partition | None = None
-    ) -> None:
+    def __init__(self, compute: Queue, inbound: Queue, partition: Partition | None = None) -> None:
         self.device = compute.device
         self.compute = compute
         self.inbound = inbound  # so that the next task's operands arrive during this task's product
-        self._clock, self._partition = clock, partition
+        self._partition = partition
 
     def fetch(self, source: Buffer) -> Buffer:
         if source.device is self.device:
@@ -98,17 +95,17 @@ class CudaLane(Lane):
                 shape = *a.array.shape[:2], b.array.shape[2]
                 out = Buffer(step.empty(shape, self.device.product_type(a.array.dtype)), device)
             run = gemm.prepare(step, a.array, b.array, out.array)
-            with (
-                self._partition.aiming_cublas() if self._partition else nullcontext(),
-                # After the waits for the operands, which are not the worker's time.
-                self._clock.timing(step.stream, 2 * a.array.size * b.array.shape[2]) as seconds,
-            ):
+            began, ended = device.xp.cuda.Event(), device.xp.cuda.Event()
+            with self._partition.aiming_cublas() if self._partition else nullcontext():
+                began.record(step.stream)  # after the waits for the operands, which are not the worker's time
                 run()
+                ended.record(step.stream)
         out.ready = done = step.done
 
         def wait() -> float:
             device.wait_for(done)
-            return seconds()
+            with device.guarded():
+                return float(device.xp.cuda.get_elapsed_time(began, ended)) / 1e3
 
         return out, wait
 
