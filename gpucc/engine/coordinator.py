@@ -251,7 +251,6 @@ class Coordinator:
             member.inbox.put(task)
 
     def done(self, task: Task | PinnedTask, outcome: Outcome) -> None:
-        self.backlog.worked += outcome.seconds
         if isinstance(task, PinnedTask):
             if task.ended is None and (flaw := task.flaw(outcome)):
                 task.job.mailbox.put(task.member)
@@ -320,8 +319,8 @@ class Coordinator:
         return Stats(workers, counts.decoded, running, counts.done, counts.wasted, counts.purged)
 
     def tell_backlog(self, tell: Callable[[float], None]) -> None:
-        live = len(self.present) - len(self.overdue)
-        tell(self.backlog.seconds(self.scheduler.backlog(), live, self._clock(), bool(self.pinned.jobs)))
+        jobs = self.scheduler.backlog()
+        tell(self.backlog.seconds(jobs, busy=bool(jobs or self.pinned.jobs)))
 
     def set_patience(self, seconds: float) -> None:
         self.scheduler.patience = seconds

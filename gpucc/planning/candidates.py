@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from gpucc.codes import MAX_THRESHOLD, Code, Entangled, UncodedHalf, scheme_of
+from gpucc.codes import MAX_THRESHOLD, Code, UncodedHalf, scheme_of
 from gpucc.planning.delay import Candidate
 from gpucc.planning.makespan import COPIES_FOR_ONE
 from gpucc.planning.shapes import Shape
@@ -62,19 +62,6 @@ def _near(shape: Shape, count: int) -> list[Grid]:
 def _filled(blocks: int, size: int) -> int:
     """How many of ``blocks`` equal blocks hold more than padding."""
     return -(-size // -(-size // blocks))
-
-
-def inner_cuts(shape: Shape, workers: int) -> list[Code]:
-    """Codes that cut the inner dimension. They do more arithmetic than tiles, but move less if it is long.
-
-    At equal blocks ``Entangled`` never needs more results than ``PolyDot``, so it stands for both.
-    """
-    if shape.k < 4 * max(shape.m, shape.n):
-        return []
-    codes: list[Code] = [
-        Entangled(s, (min(t, shape.m), min(t, shape.n))) for s in (2, 4, 8) for t in (1, 2, 3) if s <= shape.k
-    ]
-    return [code for code in dict.fromkeys(codes) if code.threshold <= 12 * workers]
 
 
 def redundancies(code: Code, workers: int, paused: int, *, uneven: bool) -> list[float]:

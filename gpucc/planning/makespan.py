@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from gpucc.planning.delay import Candidate, Delay
 from gpucc.scheduling.deadlines import GRACE
+from gpucc.scheduling.shares import Apportioner
 from gpucc.scheduling.state import WorkerView
 
 _RARE = 0.01  # pauses that meet fewer of the jobs are not planned for
@@ -59,13 +60,8 @@ def first_results(
 
 
 def whole_tasks(weights: Sequence[float], tasks: int) -> list[int]:
-    """Share out tasks by largest remainder."""
-    total = sum(weights)
-    exact = [tasks * weight / total for weight in weights]
-    counts = [int(share) for share in exact]
-    for i in sorted(range(len(exact)), key=lambda i: counts[i] - exact[i])[: tasks - sum(counts)]:
-        counts[i] += 1
-    return counts
+    counts = Apportioner(dict(enumerate(weights))).take(tasks)
+    return [counts.get(index, 0) for index in range(len(weights))]
 
 
 def job_delay(
@@ -80,7 +76,7 @@ def job_delay(
         end, used = first_results(pool, needed * jobs, whole_tasks(weights, tasks * jobs))
     else:
         end, used = first_results(pool, needed * jobs)
-        split = whole_tasks(used, needed)
+        split = used if jobs == 1 else whole_tasks(used, needed)
     uneven = _unevenness(pool, used, tasks - needed, fixed)
     late, latest = _pauses(candidate, pool, used, end, fixed, reinforce)
     if not fixed and jobs == 1:

@@ -191,11 +191,6 @@ class Planner:
             cheap = parity < task_cost(scheme, shape, work).flops / rate
             # Spares that begin only after a round of tasks can be copies of just those that are still out.
             yield code if cheap and not (pausing and code.threshold >= workers) else Uncoded(grid)
-        if not route.limbs:  # their limbs were cut for the error bound of plain tiles
-            dtype = promised_type(request.dtype)
-            yield from (
-                c for c in candidates.inner_cuts(shape, workers) if working_type(c, work, dtype) == work
-            )
 
     def _redundancies(self, code: Code, workers: int, pool: Views, paused: int) -> list[float]:
         """With nothing late or uneven, spare tasks would only take cycles from the others."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from gpucc.scheduling.shares import Apportioner, earliest_finish, optimal_shares
+from gpucc.scheduling.shares import Apportioner, optimal_shares
 from gpucc.scheduling.state import LIVE, Job, SizeClass, Worker
 
 POLICIES = ("adaptive", "uniform", "optimal")
@@ -48,7 +48,7 @@ class Policy:
             shares = self._shares(live, size, job.tasks * job.scale, arrival_rate)
             if split is None and len(self._splits) >= _KEPT:
                 del self._splits[next(iter(self._splits))]
-            apportioner = Apportioner(shares, split.apportioner if split else None)
+            apportioner = Apportioner(shares, split.apportioner.owed() if split else None)
             split = self._splits[key] = _Split(apportioner, self._version, size.samples)
         return split.apportioner.take(job.tasks)
 
@@ -71,7 +71,9 @@ class Policy:
         known = [step for step in steps.values() if step]
         average = sum(known) / len(known) if known else 1.0
         starts = {w.id: (w.free_at(now) if w.handed else now + size.timings[w.id].lag) for w in live}
-        return earliest_finish(tasks, starts, {w: step or average for w, step in steps.items()})
+        # Each task goes to the worker that would finish it first.
+        rates = {w: 1 / (step or average) for w, step in steps.items()}
+        return Apportioner(rates, {w: 1 + (starts[w] - now) * rates[w] for w in rates}).take(tasks)
 
     def _live(self, allowed: frozenset[int] | None) -> list[Worker]:
         return [w for w in self._workers.values() if w.state == LIVE and (allowed is None or w.id in allowed)]

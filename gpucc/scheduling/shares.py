@@ -18,8 +18,9 @@ class Apportioner:
     Rounding each job alone would load a worker with a share of 0.6 tasks by 1 for ever.
     """
 
-    def __init__(self, shares: Mapping[int, float], before: Apportioner | None = None) -> None:
-        owed = before.owed() if before else {}
+    def __init__(self, shares: Mapping[int, float], owed: Mapping[int, float] | None = None) -> None:
+        """``owed`` is the part of a task that each worker lacks before its next; by default a half."""
+        owed = owed or {}
         self._shares = {w: share for w, share in shares.items() if share > 0}
         self._clock = 0.0
         # A worker's next task is due when the clock, times its share, has grown by what it still lacks.
@@ -52,15 +53,3 @@ def optimal_shares(
     floors = [min(floor, 1 / len(workers), 0.5 / (arrival_rate * mean)) for mean in first]
     shares = optimal_split(first, second, arrival_rate, transfer_time=transfer, floor=floors)
     return dict(zip([w.id for w in workers], shares.tolist(), strict=True))
-
-
-def earliest_finish(tasks: int, starts: Mapping[int, float], steps: Mapping[int, float]) -> dict[int, int]:
-    """The split that results when each task goes to the worker that would finish it first."""
-    finishes = [(starts[w] + step, w) for w, step in steps.items()]
-    heapq.heapify(finishes)
-    counts: dict[int, int] = {}
-    for _ in range(tasks):
-        finish, w = finishes[0]
-        heapq.heapreplace(finishes, (finish + steps[w], w))
-        counts[w] = counts.get(w, 0) + 1
-    return counts

@@ -13,23 +13,12 @@ def test_it_counts_pieces_to_come_and_jobs_that_wait():
     with backlog.expect(order=0, pieces=5):
         backlog.arrived(0)
         backlog.arrived(0)
-        assert backlog.seconds({0: (1.0, 4.0)}, 2, 0.0, False) == 1 + 3 * 4
-        assert backlog.seconds({}, 2, 0.0, False) == 3 * 4  # between two pieces
+        assert backlog.seconds({0: (1.0, 4.0)}, busy=True) == 1 + 3 * 4
+        assert backlog.seconds({}, busy=False) == 3 * 4  # between two pieces
         backlog.queue = range(2)
-        assert backlog.seconds({0: (1.0, 4.0)}, 2, 0.0, False) == 1 + 3 * 4 + 2 * 20
+        assert backlog.seconds({0: (1.0, 4.0)}, busy=True) == 1 + 3 * 4 + 2 * 20
     backlog.queue = ()
-    assert backlog.seconds({}, 2, 0.0, False) == 0
-
-
-@pytest.mark.parametrize(("load", "expected"), [(0.9, 0.9 * 2 * 10), (0.5, 0)])
-def test_a_loop_of_brief_jobs_counts_if_it_saturates_the_workers(load, expected):
-    backlog = Backlog()
-    for now in range(11):
-        backlog.worked = load * 2 * now
-        seconds = backlog.seconds({}, 2, now, pinned=True)
-    assert seconds > 0
-    assert seconds == pytest.approx(expected, abs=0.01)
-    assert backlog.seconds({}, 2, 11, pinned=False) == 0
+    assert backlog.seconds({}, busy=False) == 0
 
 
 @pytest.mark.parametrize("wrong", [-1, math.nan, "20", None, True])

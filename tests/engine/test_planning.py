@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpucc import Engine, Entangled, PolyDot, SimulatedWorker, Systematic, Uncoded
+from gpucc import Engine, PolyDot, SimulatedWorker, Systematic, Uncoded
 from gpucc.engine.readings import LiveReadings
 from gpucc.planning.delay import Candidate
 from gpucc.planning.selection import Selector, latency
@@ -96,13 +96,12 @@ def test_a_matrix_vector_product_gets_copies_since_a_parity_would_cost_more_than
         assert isinstance(engine.plan(*operands(8192, 4096, 1)).code, Uncoded)
 
 
-def test_slow_links_make_tiles_coarser_and_cut_a_long_inner_dimension(pool):
-    square, deep = operands(4096, 4096, 4096), operands(64, 1_000_000, 64)
+def test_slow_links_make_tiles_coarser(pool):
+    square = operands(4096, 4096, 4096)
     with pool([60, 50, 40, 30] * 4) as engine:
         near = engine.plan(*square)
     with pool([60, 50, 40, 30] * 4, {"link_rate": 1e7}) as engine:
         assert engine.plan(*square).tasks < near.tasks
-        assert isinstance(engine.plan(*deep).code, Entangled)
 
 
 def test_stragglers_buy_redundancy(pool):

@@ -14,5 +14,5 @@ def test_remainders_carry_over_so_that_small_shares_are_met_in_the_long_run(rene
         assert sum(counts.values()) == 4
         total.update(counts)
         if renewed:
-            apportioner = Apportioner(shares, apportioner)
+            apportioner = Apportioner(shares, apportioner.owed())
     assert [total[worker] for worker in shares] == pytest.approx([1660, 300, 40, 0], abs=1)
