@@ -89,6 +89,9 @@ class LiveReadings:
     def workers(self) -> int:
         return len(self._pool.control().coordinator.present)
 
+    def pauses(self) -> bool:
+        return self._pool.control().coordinator.scheduler.pauses
+
     def version(self) -> int:
         coordinator = self._pool.control().coordinator
         return 2 * coordinator.version + coordinator.scheduler.pauses  # the first pause calls for a new plan

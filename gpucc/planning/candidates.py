@@ -6,20 +6,21 @@ import math
 
 from gpucc.codes import MAX_THRESHOLD, Code, UncodedHalf, scheme_of
 from gpucc.planning.delay import Candidate
-from gpucc.planning.makespan import COPIES_FOR_ONE
 from gpucc.planning.shapes import Shape
 
 Grid = tuple[int, int]
 
 _TASKS_PER_WORKER = (0.5, 0.75, 0.875, 1, 1.5, 2, 3, 4, 4.5, 6, 8, 12)
+# Measured, in the benchmark's pauses: copies of the last of two rounds of plain tiles give the lowest p99.
+TILES_IF_PAUSING, _SPARE_IF_PAUSING = 2, 1 / 3
 _MOST_TASKS = MAX_THRESHOLD // 2
 # Workers that join during a product can only take tasks that are left. So none should last much over 5 s.
 _LONGEST_SECONDS, _LEAST_RATE, _MOST_EXPECTED = 5.0, 1e10, 16
 
 
-def grids(shape: Shape, workers: int, *, everyone: bool = False) -> list[Grid]:
-    """Tilings of C, from a single tile, or one for ``everyone``, to a dozen for each worker."""
-    shares = [share for share in (0, *_TASKS_PER_WORKER) if share >= everyone]
+def grids(shape: Shape, workers: int, least: float) -> list[Grid]:
+    """Tilings of C, from ``least`` tiles for each worker, or a single one, to a dozen for each."""
+    shares = [share for share in (0, *_TASKS_PER_WORKER) if share >= least]
     counts = {min(_MOST_TASKS, max(1, round(share * workers))) for share in shares}
     return list(dict.fromkeys(grid for count in sorted(counts) for grid in _near(shape, count)))
 
@@ -36,9 +37,9 @@ def brief(found: list[Candidate], rate: float) -> list[Candidate]:
     return [one for one in found if one.cost <= longest]
 
 
-def halves(shape: Shape, workers: int, *, everyone: bool = False) -> list[Code]:
+def halves(shape: Shape, workers: int, least: float) -> list[Code]:
     """Tilings of the upper triangle of a symmetric C, with about as many tiles as ``grids`` has."""
-    counts = (rows * columns for rows, columns in grids(shape, workers, everyone=everyone))
+    counts = (rows * columns for rows, columns in grids(shape, workers, least))
     sides = (side for count in counts for side in (math.isqrt(2 * count), math.isqrt(2 * count) + 1))
     return [UncodedHalf(side) for side in dict.fromkeys(_filled(side, shape.m) for side in sides)]
 
@@ -64,13 +65,14 @@ def _filled(blocks: int, size: int) -> int:
     return -(-size // -(-size // blocks))
 
 
-def redundancies(code: Code, workers: int, paused: int, *, uneven: bool) -> list[float]:
-    """No spare task, enough to do without the ``paused`` workers, and a few more choices if times vary."""
+def redundancies(code: Code, workers: int, *, uneven: bool) -> list[float]:
+    """No spare task, and a few more choices if times vary and a spare can stand in for any task."""
     needed, spares = code.threshold, {0}
-    if scheme_of(code).copies:
-        spares.add(min(math.ceil(COPIES_FOR_ONE * paused), workers - 1, needed))
-    elif uneven:
+    if uneven and workers > 1 and not scheme_of(code).copies:
         spares |= {1, 2, workers // 4, workers - 1, workers - needed}
-    elif paused:
-        spares.add(min(needed, max(paused, workers - needed) if needed <= workers else 2 * paused))
-    return [1 + spare / needed for spare in sorted(spares) if 0 <= spare <= needed * (workers > 1)]
+    return [1 + spare / needed for spare in sorted(spares) if 0 <= spare <= needed]
+
+
+def redundancy_if_pausing(code: Code, workers: int) -> float:
+    """Finer tiles get no more spare tasks, since only those of the last round can be late."""
+    return 1 + _SPARE_IF_PAUSING * min(1, TILES_IF_PAUSING * workers / code.threshold)

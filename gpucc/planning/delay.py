@@ -26,7 +26,6 @@ class Candidate:
     decode_seconds: float = 0.0
     efficiency: float = 1.0  # a worker's rate at this task, over the rate in its view
     nbytes: float = 0.0  # that a task reads and writes
-    copies: bool = False  # whether a spare task stands in for just one other, and not for any
     repeats: int = 1  # how many such jobs the product takes, one after another
 
 

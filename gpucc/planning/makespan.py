@@ -4,18 +4,12 @@ from __future__ import annotations
 
 import heapq
 import math
-import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpucc.planning.delay import Candidate, Delay
-from gpucc.scheduling.deadlines import GRACE
 from gpucc.scheduling.shares import Apportioner
 from gpucc.scheduling.state import WorkerView
-
-_RARE = 0.01  # pauses that meet fewer of the jobs are not planned for
-_LONG_PAUSE = 4  # mean pauses
-COPIES_FOR_ONE = 2.5  # nobody knows which task will be late, so it takes several copies to cover one
 
 
 class WorkerTimes(NamedTuple):
@@ -65,9 +59,9 @@ def whole_tasks(weights: Sequence[float], tasks: int) -> list[int]:
 
 
 def job_delay(
-    candidate: Candidate, pool: Sequence[WorkerTimes], policy: str, reinforce: bool, jobs: int
-) -> tuple[Delay, list[int], float]:
-    """The time for each of ``jobs`` jobs that run together, each worker's tasks, and ``Option.tail``."""
+    candidate: Candidate, pool: Sequence[WorkerTimes], policy: str, jobs: int
+) -> tuple[Delay, list[int]]:
+    """The time for each of ``jobs`` jobs that run together, and each worker's tasks."""
     needed, tasks = math.ceil(candidate.needed), math.ceil(candidate.tasks)
     fixed = policy != "adaptive"
     if fixed:
@@ -78,10 +72,7 @@ def job_delay(
         end, used = first_results(pool, needed * jobs)
         split = used if jobs == 1 else whole_tasks(used, needed)
     uneven = _unevenness(pool, used, tasks - needed, fixed)
-    late, latest = _pauses(candidate, pool, used, end, fixed, reinforce)
-    if not fixed and jobs == 1:
-        late = max(late, _leftover(pool, used, end, tasks - needed))
-
+    late = _leftover(pool, used, end, tasks - needed) if not fixed and jobs == 1 else 0.0
     last = max(zip(pool, used, strict=True), key=lambda pair: pair[1] * pair[0].step)
     view, nbytes = last[0].view, candidate.bytes_in + candidate.bytes_out
     link = 0.0
@@ -97,24 +88,7 @@ def job_delay(
         link_out=(link - link_in) / jobs,
         decode=candidate.decode_seconds,
     )
-    return delay, split, max(latest - late, 0.0) / jobs
-
-
-class Pauses(NamedTuple):
-    """What a job meets. All are 0 if pauses are rare."""
-
-    usual: float = 0.0  # workers that are paused at some time in the job, on average
-    most: int = 0  # and in the slowest jobs: about the 99th percentile of a Poisson count
-    seconds: float = 0.0  # of a typical pause
-
-
-def pauses_met(workers: Sequence[WorkerView], job_seconds: float) -> Pauses:
-    if not (pausing := [view for view in workers if view.pause_rate]):
-        return Pauses()
-    seconds = statistics.median_low([view.pause_seconds for view in pausing])  # one may have been very long
-    usual = sum([min(view.pause_rate * (job_seconds + seconds), 1.0) for view in pausing])
-    most = min(math.ceil(usual + 2 * math.sqrt(usual) + 0.5), (len(workers) + 1) // 2)
-    return Pauses(usual, most, seconds) if usual >= _RARE else Pauses()
+    return delay, split
 
 
 # What follows is rough: good for ranking tilings and redundancies, and not as a forecast.
@@ -132,39 +106,6 @@ def _unevenness(pool: Sequence[WorkerTimes], used: Sequence[int], spare: int, fi
     # The latest of n normal times is about √(2 ln n) deviations late. Spare tasks let the latest be ignored.
     ignored = spare * len(busy) / total if fixed else spare
     return deviation * 0.7 * math.sqrt(2 * math.log(max(len(busy) / (1 + ignored), min(len(busy), 2))))
-
-
-def _pauses(
-    candidate: Candidate,
-    pool: Sequence[WorkerTimes],
-    used: Sequence[int],
-    end: float,
-    fixed: bool,
-    reinforce: bool,
-) -> tuple[float, float]:
-    """What pauses add to the mean job, and to the slowest ones."""
-    needed, spare = sum(used), candidate.tasks - candidate.needed
-    usual, most, pause = pauses_met([times.view for times in pool], end)
-    if not most:
-        return 0.0, 0.0
-    if len(pool) == 1:
-        return usual * pause, _LONG_PAUSE * pause
-    by_speed, each = sorted(pool, key=lambda times: times.step), math.ceil(needed / len(pool))
-    step = sum([times.step * count for times, count in zip(pool, used, strict=True)]) / needed
-    noticed = 1.5 * step + (8 * GRACE if not reinforce else GRACE if fixed else 0.0)
-    held = each if fixed else COPIES_FOR_ONE if candidate.copies else min(each, 2)  # by a paused worker
-
-    def delay(paused: int) -> float:
-        """The others do all the work, unless enough of the pauses end first."""
-        out = {len(pool) * i // paused for i in range(paused)}
-        others, _ = first_results([times for i, times in enumerate(by_speed) if i not in out], needed)
-        again, covered = max(others - end, step), min(spare / min(paused * held, needed), 1.0)
-        # What no spare task covers is begun only once it is late.
-        rescue = covered * (again if candidate.copies else others - end) + (1 - covered) * (again + noticed)
-        missed = 1 if candidate.copies else 1 - min(spare, len(pool) * each - needed) / (paused * each)
-        return min(rescue, _LONG_PAUSE * pause * max(missed, 0.0) ** 1.5)
-
-    return min(usual, 1.0) * min(pause, delay(min(math.ceil(usual), most))), delay(most)
 
 
 def _leftover(pool: Sequence[WorkerTimes], used: Sequence[int], end: float, spare: int) -> float:

@@ -11,7 +11,6 @@ from functools import partial
 from gpucc.codes import Code, Systematic, Uncoded, UncodedHalf, scheme_of
 from gpucc.errors import CapacityError
 from gpucc.planning import candidates, costs, memory, recursion
-from gpucc.planning.makespan import pauses_met
 from gpucc.planning.plan import FullPlan
 from gpucc.planning.request import HOST, Hardware, Readings, Request, Settings, Speeds
 from gpucc.planning.routes import Route, Router, promised_type, working_type
@@ -44,7 +43,7 @@ class Planner:
     def __init__(self, settings: Settings, hardware: Hardware, clock: Callable[[], float]) -> None:
         self.router = Router(settings, hardware)
         self._settings, self._hardware = settings, hardware
-        self._selector = Selector(settings.policy, settings.reinforce, settings.margin, clock)
+        self._selector = Selector(settings.policy, settings.margin, clock)
 
     def plan(self, request: Request, readings: Readings, *, explain: bool = False) -> FullPlan:
         """To ``explain`` adds the split, the delay and the runners-up, and changes nothing else."""
@@ -136,7 +135,7 @@ class Planner:
             [v.rate for v in pool if v.rate] or [_CPU_RATE if home == HOST else _GPU_RATE]
         )
         nbytes = whole_cost(request.shape, route.dtype).nbytes
-        paused = pauses_met(pool, whole_cost(request.shape, route.dtype).flops / (rate * workers)).most
+        paused = workers > 1 and readings.pauses()
         messages = not (self._hardware.local or paused) and nbytes > _CACHE_BYTES
         master = costs.Master(
             _CPU_BANDWIDTH if home == HOST else _GPU_BANDWIDTH,
@@ -149,8 +148,8 @@ class Planner:
         found, refusal = [], None
         elastic, flops = self._hardware.elastic, whole_cost(request.shape, route.dtype).flops
         sharers = candidates.with_newcomers(workers, flops, rate) if elastic else workers
-        for code in self._codes(request, route, sharers, master, rate, paused > 0):
-            for redundancy in self._redundancies(code, workers, pool, paused):
+        for code in self._codes(request, route, sharers, master, rate, paused):
+            for redundancy in self._redundancies(code, workers, pool, paused=paused):
                 try:
                     plan = fit(code, redundancy)
                 except CapacityError as error:
@@ -162,7 +161,7 @@ class Planner:
                     tasks=plan.tasks, parities=0 if copies else plan.tasks - code.threshold,
                 )  # fmt: skip
                 repeats = plan.pieces * (len(plan.limbs.pairs) if plan.limbs else 1)
-                found.append(replace(one, copies=copies, repeats=repeats))
+                found.append(replace(one, repeats=repeats))
         if refusal and not found:
             raise refusal
         return Offer(candidates.brief(found, rate) if elastic else found, master.bandwidth, rate)
@@ -176,12 +175,13 @@ class Planner:
             return
         # A stream may turn out short, so it must not count on other jobs to occupy the workers.
         everyone = _overlap(request) == _MAPPED
-        grids = candidates.grids(shape, workers, everyone=everyone)
+        least = candidates.TILES_IF_PAUSING if pausing else 1 if everyone else 0
+        grids = candidates.grids(shape, workers, least)
         if master.gpu and request.source == HOST and whole_cost(shape, work).nbytes >= _WORTH_OVERLAPPING:
             grids = [grid for grid in grids if math.prod(grid) >= _OVERLAPPING_TILES] or grids
         if request.symmetric:
-            yield from candidates.halves(shape, workers, everyone=everyone)
-        if request.symmetric or request.structured:
+            yield from candidates.halves(shape, workers, least)
+        if request.symmetric or request.structured or pausing:
             yield from map(Uncoded, grids)
             return
         for grid in grids:
@@ -189,15 +189,16 @@ class Planner:
             scheme = scheme_of(code := Systematic(grid))
             parity = sum(master.coding_seconds(scheme, shape, work, 1))
             cheap = parity < task_cost(scheme, shape, work).flops / rate
-            # Spares that begin only after a round of tasks can be copies of just those that are still out.
-            yield code if cheap and not (pausing and code.threshold >= workers) else Uncoded(grid)
+            yield code if cheap else Uncoded(grid)
 
-    def _redundancies(self, code: Code, workers: int, pool: Views, paused: int) -> list[float]:
+    def _redundancies(self, code: Code, workers: int, pool: Views, *, paused: bool) -> list[float]:
         """With nothing late or uneven, spare tasks would only take cycles from the others."""
         if self._settings.redundancy:
             return [self._settings.redundancy]
-        uneven = sum(view.variability >= 0.04 for view in pool) > (len(pool) / 2 if paused else 0)
-        return candidates.redundancies(code, workers, paused, uneven=uneven or not self._settings.reinforce)
+        if paused:
+            return [candidates.redundancy_if_pausing(code, workers)]
+        uneven = any(view.variability >= 0.04 for view in pool)
+        return candidates.redundancies(code, workers, uneven=uneven or not self._settings.reinforce)
 
     def _coded(
         self,

@@ -14,7 +14,6 @@ from gpucc.scheduling.split import optimal_split
 from gpucc.scheduling.state import WorkerView
 
 _SATURATING = 8  # jobs at once that stand for a pool that never rests
-_PAUSES_DRIFT = 3  # pauses are few, so their rate is known only roughly
 _SHARE_DRIFT = 1 / 8  # of the pooled rate: a change in less of the pool hardly moves the best plan
 
 
@@ -27,7 +26,6 @@ class Option:
     split: dict[int, int]  # tasks for each of them
     delay: Delay
     problem: str | None = None  # the model's condition that fails; ``delay`` is then a job's at saturation
-    tail: float = 0.0  # how much longer than ``delay`` pauses make the slowest jobs, one in a hundred
 
 
 def rank(
@@ -37,7 +35,6 @@ def rank(
     arrival_rate: float | None = None,
     *,
     concurrent: int = 1,
-    reinforce: bool = True,
     margin: float = 2.0,
     task_overhead: float = 0.0,
     default_rate: float = 1e10,
@@ -56,10 +53,8 @@ def rank(
     everyone = tuple(view.worker for view in pool)
 
     def closed_loop(candidate: Candidate, jobs: int, problem: str | None = None) -> Option:
-        delay, split, tail = job_delay(
-            candidate, worker_times(candidate, pool, task_overhead), policy, reinforce, jobs
-        )
-        return Option(candidate, everyone, dict(zip(everyone, split, strict=True)), delay, problem, tail)
+        delay, split = job_delay(candidate, worker_times(candidate, pool, task_overhead), policy, jobs)
+        return Option(candidate, everyone, dict(zip(everyone, split, strict=True)), delay, problem)
 
     def plan(candidate: Candidate) -> Option:
         if arrival_rate is None:
@@ -70,7 +65,7 @@ def rank(
             loaded = [_slowed(view, candidate, task_overhead) for view in pool]
             least = max(margin, candidate.tasks / candidate.needed - 1)
             option = paper_option(candidate, loaded, arrival_rate, least, policy=policy, strict=False)
-            return _with_whole_tasks(option, loaded, policy, reinforce)
+            return _with_whole_tasks(option, loaded, policy)
         except SettingError as error:
             return closed_loop(candidate, _SATURATING, str(error))
 
@@ -109,7 +104,6 @@ def drifted(before: Sequence[WorkerView], now: Sequence[WorkerView], tolerance: 
 
     if [view.worker for view in before] != [view.worker for view in now]:
         return True
-    rarer, commoner = sorted(sum([view.pause_rate for view in views]) for views in (before, now))
     rates = [max(a.rate or 0.0, b.rate or 0.0) for a, b in zip(before, now, strict=True)]
     changed = [
         a.state != b.state
@@ -118,7 +112,7 @@ def drifted(before: Sequence[WorkerView], now: Sequence[WorkerView], tolerance: 
         or moved(1 + a.variability, 1 + b.variability)
         for a, b in zip(before, now, strict=True)
     ]
-    return commoner > _PAUSES_DRIFT * rarer or sum(compress(rates, changed)) > _SHARE_DRIFT * sum(rates)
+    return sum(compress(rates, changed)) > _SHARE_DRIFT * sum(rates)
 
 
 def _usable(workers: Sequence[WorkerView], default_rate: float) -> list[WorkerView]:
@@ -138,14 +132,14 @@ def _slowed(view: WorkerView, candidate: Candidate, task_overhead: float) -> Wor
     return replace(view, rate=1 / (1 / view.rate + task_overhead * candidate.efficiency / candidate.cost))
 
 
-def _with_whole_tasks(option: Option, pool: Sequence[WorkerView], policy: str, reinforce: bool) -> Option:
+def _with_whole_tasks(option: Option, pool: Sequence[WorkerView], policy: str) -> Option:
     """Add the wait for the last task. D_exe ignores it, and so would choose one huge task."""
     candidate = option.candidate
     selected = worker_times(candidate, [view for view in pool if view.worker in option.split], 0.0)
-    alone, _, tail = job_delay(candidate, selected, policy, reinforce, 1)
+    alone, _ = job_delay(candidate, selected, policy, 1)
     fluid = candidate.needed / sum([1 / times.step for times in selected])
     straggling = max(alone.compute - fluid, 0) + alone.straggling
-    return replace(option, delay=option.delay._replace(straggling=straggling), tail=tail)
+    return replace(option, delay=option.delay._replace(straggling=straggling))
 
 
 def _queued(alone: Option, pool: Sequence[WorkerView], arrival_rate: float, task_overhead: float) -> Option:

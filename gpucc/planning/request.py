@@ -100,6 +100,9 @@ class Readings(Protocol):
     def workers(self) -> int:
         """How many are present."""
 
+    def pauses(self) -> bool:
+        """Whether any has paused lately."""
+
     def version(self) -> int:
         """It changes whenever a worker comes, goes, becomes overdue or recovers."""
 

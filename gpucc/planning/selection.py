@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpucc.planning.delay import Candidate
@@ -26,8 +26,6 @@ _CHOICES_KEPT = 256
 _RUNNERS_UP = 3
 _PLANNING_SHARE = 0.02  # of the time between two looks at a choice
 _WORTH_SWITCHING = 1.02  # a smaller predicted gain is within the model's error
-_ROUGH = 0.04  # the further error where workers pause
-_TAIL_WEIGHT = 0.5  # of the slowest jobs, beside the mean
 _FINER = 0.03  # twice the tasks must be predicted 2% faster: they cost traffic and cache that nobody times
 
 
@@ -44,11 +42,6 @@ class Choice(NamedTuple):
     workers: tuple[int, ...] | None = None  # None: all
     delay: float | None = None  # predicted, for the whole product
     problem: str | None = None  # the condition of the delay model that fails
-    tail: float = 0.0  # how much longer the slowest jobs take
-
-
-# It yields None after each step, and then the choices, best first.
-Ranking = Iterator[list[Choice] | None]
 
 
 @dataclass
@@ -58,16 +51,13 @@ class _Kept:
     arrival_rate: float | None
     version: int
     look_at: float
-    # One that is under way, unless a thread has taken it.
-    ranking: list[Ranking] = field(default_factory=list)
-    spent: float = 0.0  # seconds on that
 
 
 class Selector:
     """Any thread may call it. Two that ask the same at once both get a good answer."""
 
-    def __init__(self, policy: str, reinforce: bool, margin: float, clock: Callable[[], float]) -> None:
-        self._policy, self._reinforce, self._margin, self._clock = policy, reinforce, margin, clock
+    def __init__(self, policy: str, margin: float, clock: Callable[[], float]) -> None:
+        self._policy, self._margin, self._clock = policy, margin, clock
         self._bytes_per_flop: dict[int, float] = {}  # of the tasks that are timed at each size
         self._kept: dict[Hashable, _Kept] = {}
 
@@ -84,29 +74,17 @@ class Selector:
         """The choice for jobs like ``key``, of which ``overlap`` run together; then the runners-up.
 
         It is kept until ``version`` changes or the estimates drift. Drift is looked for only now and then,
-        unless ``look`` is set. Where workers pause, the slowest jobs count, so each job then takes just one
-        step of ranking again.
+        unless ``look`` is set.
         """
         kept, began = self._kept.get(key), self._clock()
-        ranking, choices = None, None
         if kept and kept.version == version:
-            if ranking := _taken(kept.ranking):
-                stepwise = not look
-            elif began < kept.look_at and not look:
+            if began < kept.look_at and not look:
                 return kept.choices
-            else:
-                (views,), rate = observe([kept.choices[0].candidate.cost])
-                if not drifted(kept.views, views) and _alike(rate, kept.arrival_rate):
-                    kept.look_at = began + 0.01
-                    return kept.choices
-                ranking = self._rank(offer, observe, overlap)
-                stepwise = not look and any(view.pause_rate for view in views)
-            if stepwise and (choices := next(ranking)) is None:
-                kept.ranking.append(ranking)
-                kept.spent += self._clock() - began
+            (views,), rate = observe([kept.choices[0].candidate.cost])
+            if not drifted(kept.views, views) and _alike(rate, kept.arrival_rate):
+                kept.look_at = began + 0.01
                 return kept.choices
-            began -= kept.spent
-        choices = choices or next(filter(None, ranking or self._rank(offer, observe, overlap)))
+        choices = self._rank(offer, observe, overlap)
         for index, choice in enumerate(choices):
             # The tiling in use stays first while it is about as good as any.
             if kept and _tiling(choice) == _tiling(kept.choices[0]) and _close(choice, choices[0]):
@@ -126,12 +104,11 @@ class Selector:
     def forget(self, key: Hashable) -> None:
         self._kept.pop(key, None)
 
-    def _rank(self, offer: Callable[[Views], Offer], observe: Observe, overlap: int) -> Ranking:
+    def _rank(self, offer: Callable[[Views], Offer], observe: Observe, overlap: int) -> list[Choice]:
         (pool,), arrival_rate = observe([None])
         candidates, bandwidth, default_rate = offer(pool)
         if not pool:
-            yield [Choice(candidates[0])]  # the job will say what became of the workers
-            return
+            return [Choice(candidates[0])]  # the job will say what became of the workers
         # Speeds are learnt for each size of task apart, so candidates are ranked in groups.
         by_size: dict[float, list[Candidate]] = {}
         for candidate in candidates:
@@ -140,22 +117,20 @@ class Selector:
         delay, live = latency(snapshots), sum(view.state == "live" for view in pool)
         choices = []
         for group, views in zip(by_size.values(), snapshots, strict=True):
-            yield None
             for option in rank(
                 [replace(c, efficiency=self.efficiency(c, views, delay, bandwidth)) for c in group],
                 _doubted(views or pool),
                 self._policy,
                 arrival_rate,
                 concurrent=overlap,
-                reinforce=self._reinforce,
                 margin=self._margin,
                 task_overhead=max(_TASK_OVERHEAD, statistics.median(v.overhead for v in views or pool)),
                 default_rate=default_rate,
             ):
                 selected = option.workers if len(option.workers) < live else None
                 seconds = option.delay.total * option.candidate.repeats
-                choices.append(Choice(option.candidate, selected, seconds, option.problem, option.tail))
-        yield sorted(choices, key=lambda choice: (choice.problem is not None, _score(choice)))
+                choices.append(Choice(option.candidate, selected, seconds, option.problem))
+        return sorted(choices, key=lambda choice: (choice.problem is not None, _score(choice)))
 
     def efficiency(self, candidate: Candidate, views: Views, latency: float, bandwidth: float) -> float:
         """The workers' rate at this candidate's tasks, over the rate in ``views``.
@@ -181,13 +156,6 @@ def latency(snapshots: Iterable[Views]) -> float:
         return 0.0
     (small, quick), (large, slow) = timed[0], timed[-1]
     return max(0.0, quick - small * (slow - quick) / (large - small))
-
-
-def _taken(holder: list[Ranking]) -> Ranking | None:
-    try:
-        return holder.pop()
-    except IndexError:
-        return None
 
 
 def _typical(views: Views) -> tuple[float, float] | None:
@@ -219,9 +187,9 @@ def _tiling(choice: Choice) -> tuple[float, ...]:
 
 
 def _score(choice: Choice) -> float:
-    return ((choice.delay or 0.0) + _TAIL_WEIGHT * choice.tail) * choice.candidate.needed**_FINER
+    return (choice.delay or 0.0) * choice.candidate.needed**_FINER
 
 
 def _close(choice: Choice, best: Choice) -> bool:
-    slower = _score(choice) > (_WORTH_SWITCHING + _ROUGH * bool(choice.tail or best.tail)) * _score(best)
+    slower = _score(choice) > _WORTH_SWITCHING * _score(best)
     return not slower and (choice.problem is None) == (best.problem is None)

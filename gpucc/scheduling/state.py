@@ -27,8 +27,6 @@ class WorkerView:
     link_rate: float | None = None  # bytes a second
     queued: int = 0  # tasks handed out or reserved for it
     done: int = 0
-    pause_rate: float = 0.0  # recent stragglers for each second of work
-    pause_seconds: float = 0.0  # how late they were, on average
     overhead: float = 0.0  # seconds between results beyond the time at the worker, when it is kept busy
     cost: float | None = None  # operations in the tasks at which ``rate`` was measured
 
@@ -50,9 +48,6 @@ class Worker:
     alarm: float = math.inf
     idle_key: tuple[float, int] | None = None  # its entry in the list of idle workers
     done: int = 0
-    worked: float = 0.0  # expected seconds of its recent tasks
-    pauses: float = 0.0  # how many of those straggled
-    pause_seconds: float = 0.0
     link_bytes: float = 0.0
     link_seconds: float = 0.0
     withheld: bool = False  # see ``WorkerStatus``

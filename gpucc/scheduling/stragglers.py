@@ -11,7 +11,7 @@ _BRIEF = 0.01  # of the grace. Threads with shorter tasks hold each other up, so
 
 
 class Stragglers:
-    """Counts the tasks that came back far later than usual, for each worker and for the pool."""
+    """Counts the tasks that came back far later than usual."""
 
     def __init__(self, grace: float) -> None:
         self._grace = grace
@@ -25,12 +25,6 @@ class Stragglers:
             return
         expected = worker.due - worker.since
         late = waited > expected + _NOTICED * self._grace and self._straggles(task, waited, expected)
-        worker.worked += expected - worker.worked / _MEMORY
-        if not (late or self._recent):
-            return  # nobody has ever straggled
-        worker.pauses += late - worker.pauses / _MEMORY
-        if late:
-            worker.pause_seconds += (waited - expected - worker.pause_seconds) / max(worker.pauses, 1)
         self._recent += late - self._recent / _MEMORY
         self.seen = self._recent > 0.25
 

@@ -32,8 +32,6 @@ def view(worker: Worker, sizes: list[SizeClass]) -> WorkerView:
         worker.link_rate,
         len(worker.handed) + sum(job.reserved.get(worker.id, 0) for job in set(worker.queue)),
         worker.done,
-        worker.pauses and worker.pauses / worker.worked,
-        worker.pause_seconds,
         overhead,
         cost,
     )

@@ -69,9 +69,7 @@ class Driver:
         self._tasks: dict[int, _Task] = {}
         self._selections: dict[int, tuple[int, ...] | None] = {}
         self._now = 0.0  # of the latest arrival
-        self._selector = Selector(
-            settings.policy, settings.reinforce, cluster.tuning.margin, lambda: self._now
-        )
+        self._selector = Selector(settings.policy, cluster.tuning.margin, lambda: self._now)
         self._operations = self._busy = 0.0
 
     def run(self) -> Outcome:

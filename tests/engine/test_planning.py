@@ -20,7 +20,8 @@ def pool(monkeypatch):
     """Makes an engine whose planner sees the given workers."""
     monkeypatch.setattr("gpucc.engine.pool.core_count", lambda: 2)
 
-    def make(gflops, view=None, **settings):
+    def make(gflops, view=None, pauses=False, **settings):
+        monkeypatch.setattr(LiveReadings, "pauses", lambda self: pauses)
         views = [WorkerView(index, rate=g * 1e9, **view or {}) for index, g in enumerate(gflops)]
         rate = settings.get("arrival_rate")
         monkeypatch.setattr(LiveReadings, "observe", lambda self, sizes: ([views] * len(sizes), rate))
@@ -108,15 +109,15 @@ def test_stragglers_buy_redundancy(pool):
     pair, settings = operands(1024, 1024, 1024), {"code": PolyDot(1, 4), "policy": "optimal"}
     with pool([1] * 8, **settings) as engine:
         assert engine.plan(*pair).redundancy == 1
-    with pool([1] * 8, {"pause_rate": 0.3, "pause_seconds": 3.0}, **settings) as engine:
+    with pool([1] * 8, pauses=True, **settings) as engine:
         assert engine.plan(*pair).redundancy > 1
 
 
 def test_where_workers_pause_the_plan_can_do_without_the_paused_ones(pool, rng):
-    pair, pausing = gaussian(rng, 384, 384, 384), {"pause_rate": 2.0, "pause_seconds": 0.02}
+    pair = gaussian(rng, 384, 384, 384)
     with pool([0.5] * 16) as engine:
         assert engine.plan(*pair).redundancy == 1
-    with pool([0.5] * 16, pausing) as engine:
+    with pool([0.5] * 16, pauses=True) as engine:
         plan = engine.plan(*pair)
         # In a job of 15 ms, a Poisson count of 1.1 workers is paused, which exceeds 3 in 2.6% of jobs.
         assert plan.tasks - plan.code.threshold >= 4
@@ -169,5 +170,5 @@ def test_a_fixed_latency_is_told_from_two_task_sizes():
     assert latency([timed(1e6)]) == 0
     assert latency([timed(1e6), timed(8e6)]) == pytest.approx(0.002)
     halved = Candidate("halved", 1, 1, 5e5, nbytes=3)
-    efficiency = Selector("adaptive", True, 2, float).efficiency(halved, timed(1e6), 0.002, 1e10)
+    efficiency = Selector("adaptive", 2, float).efficiency(halved, timed(1e6), 0.002, 1e10)
     assert efficiency == pytest.approx(timed(5e5)[0].rate / timed(1e6)[0].rate)

@@ -55,14 +55,6 @@ def test_a_slow_link_favours_the_code_that_sends_less():
     assert best([chatty, frugal], [replace(view, link_rate=4) for view in MIXED]).candidate is frugal
 
 
-def test_redundancy_is_chosen_only_when_tasks_straggle():
-    candidates = [tiles(12), tiles(12, 1.5)]
-    steady = [WorkerView(i, rate=4) for i in range(6)]
-    pausing = [replace(view, pause_rate=0.01, pause_seconds=20) for view in steady]
-    assert best(candidates, steady, "optimal").candidate.tasks == 12
-    assert best(candidates, pausing, "optimal").candidate.tasks == 18
-
-
 def test_algorithm_1_chooses_code_workers_and_split_together():
     lean, heavy = tiles(54), replace(tiles(54), label="twice the work", cost=1.0)
     first, second = rank([heavy, lean], MIXED, "optimal", 0.25, margin=1)
@@ -93,7 +85,6 @@ def test_overdue_workers_are_left_out_while_another_lives():
         ({"rate": 4}, True),
         ({"rate": None}, True),
         ({"state": "overdue"}, True),
-        ({"pause_rate": 0.1}, True),
         ({"link_rate": 1e6}, True),
     ],
 )
