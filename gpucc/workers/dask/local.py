@@ -55,7 +55,7 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Client]:
 @contextmanager
 def _keeping_environment() -> Iterator[None]:
     """A nanny sets its worker's variables here, which would leave later children with one BLAS thread."""
-    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
     before = {name: os.environ[name] for name in names if name in os.environ}
     try:
         yield
