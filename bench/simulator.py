@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 import gpucc
+from gpucc.delay.model import Candidate
 from gpucc.devices.host import core_count
-from gpucc.planning.delay import Candidate
 from gpucc.scheduling import Scheduler
-from gpucc.simulation import Arrivals, Cluster, Machine, Settings, replication, simulate
+from gpucc.simulation import Arrivals, Cluster, Machine, replication, simulate
+from gpucc.simulation.cluster import StudySettings
 from gpucc.simulation.driver import Driver
 from gpucc.simulation.runner import Runner
 from gpucc.simulation.scenarios import SCENARIOS
@@ -38,12 +39,14 @@ class Line(NamedTuple):
 def paper() -> Iterator[Line]:
     """The optimal split without purging is within 15% of the published delay; uniform is unstable"""
     for redundancy in replication.REDUNDANCIES:
-        ours = replication.delay_point(Settings("optimal", redundancy, False, False), PAPER_RUNS, 0, RUNNER)
+        ours = replication.delay_point(
+            StudySettings("optimal", redundancy, False, False), PAPER_RUNS, 0, RUNNER
+        )
         theirs, (low, high) = replication.published_delay(ours).mean_delay, ours.mean_delay_ci
         excess = ours.mean_delay / theirs - 1
         figure = f"{ours.mean_delay:.0f} ({low:.0f} to {high:.0f}) against {theirs:.0f}: {excess:+.1%}"
         yield Line(f"optimal, Ω = {redundancy:.3f}", figure, abs(excess) <= 0.15)
-    uniform = simulate(SCENARIOS["paper"], Settings("uniform", 1, False, False), runs=10)
+    uniform = simulate(SCENARIOS["paper"], StudySettings("uniform", 1, False, False), runs=10)
     yield Line(
         "uniform, Ω = 1", f"delays grow {uniform.growth:.2f} times in a third of a run", uniform.unstable
     )
@@ -55,7 +58,7 @@ def adaptive() -> Iterator[Line]:
         bounds = {"ideal": 1.03} | ({"optimal": 0.70} if redundancy <= 1.25 else {})
         delay = {
             policy: replication.delay_point(
-                Settings(policy, redundancy, True, False), RUNS, 0, RUNNER
+                StudySettings(policy, redundancy, True, False), RUNS, 0, RUNNER
             ).mean_delay
             for policy in ("adaptive", *bounds)
         }
@@ -71,7 +74,7 @@ def speed() -> Iterator[Line]:
         rates = []
         for _ in range(ROUNDS):
             start = time.perf_counter()
-            outcome = run_once(SCENARIOS[name], Settings(policy, reinforce=name != "paper"))
+            outcome = run_once(SCENARIOS[name], StudySettings(policy, reinforce=name != "paper"))
             rates.append(sum(outcome.tasks_per_worker) / (time.perf_counter() - start))
         rate = np.median(rates)
         yield Line(f"{name}, {policy}", f"{rate:,.0f} tasks a second", rate >= 50_000)
@@ -93,7 +96,7 @@ def _recorded(policy: str, workers: int) -> tuple[list, int]:
     ]
     arrivals = Arrivals(20_000 // tasks, in_flight=2)
     cluster = Cluster(tuple(machines), (Candidate("", tasks, tasks, 0.1),), arrivals)
-    driver = Driver(cluster, Settings(policy), Stream(arrivals, rng), rng.spawn(workers))
+    driver = Driver(cluster, StudySettings(policy), Stream(arrivals, rng), rng.spawn(workers))
     events, handle = [], driver.scheduler.handle
     driver.scheduler.handle = lambda *event: events.append(event) or handle(*event)
     return events, sum(driver.run().tasks_per_worker)
@@ -123,7 +126,7 @@ def live() -> Iterator[Line]:
             measured = _mean_delay(engine, a, b, times)
         costs = Candidate(code, code.threshold, code.threshold, flops / code.threshold)
         cluster = Cluster(machines, (costs,), Arrivals(jobs, rate, tuple(times)), gpucc.Tuning())
-        predicted = simulate(cluster, Settings(policy, 1.25), runs=20).mean_delay
+        predicted = simulate(cluster, StudySettings(policy, 1.25), runs=20).mean_delay
         error = predicted / measured - 1
         figure = f"predicted {predicted * 1e3:.0f} ms, measured {measured * 1e3:.0f} ms: {error:+.1%}"
         yield Line(policy, figure, abs(error) <= 0.15)

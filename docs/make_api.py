@@ -10,11 +10,11 @@ from typing import Any
 
 import gpucc
 from gpucc.codes import Code
-from gpucc.engine.reports import Report, Stats, TaskRecord, Trace, WorkerStats
+from gpucc.core.plan import Plan
+from gpucc.core.reports import Report, Stats, TaskRecord, Trace, WorkerStats
 from gpucc.frontend.checking import Check, WrongEntry
 from gpucc.frontend.interception import TorchStats
 from gpucc.frontend.resident import Resident
-from gpucc.planning import Plan
 
 PAGE = Path(__file__).with_name("api.md")
 HEAD = """# API reference

@@ -98,7 +98,7 @@ def starter(target: Callable[[], object], name: str) -> Callable[[], object]:
     return partial(_thread.start_new_thread, launch, ())
 
 
-def run_apart(work: Callable[[], T], name: str, check: Callable[[], object] = lambda: None) -> T:
+def run_in_thread(work: Callable[[], T], name: str, check: Callable[[], object] = lambda: None) -> T:
     """``work()`` in a thread of its own, if there can be one.
 
     The caller waits, and runs ``check`` twenty times a second. An error from that, or Ctrl-C, ends the wait

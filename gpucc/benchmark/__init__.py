@@ -1,9 +1,9 @@
 """The scenarios behind ``gpucc bench``.
 
-A scenario is a generator function that takes ``Settings`` and yields a ``Row`` for each case. It times gpucc
-and a peer in turns, checks both answers, and names the target if there is one::
+A scenario is a generator function that takes ``BenchSettings`` and yields a ``Row`` for each case. It
+times gpucc and a peer in turns, checks both answers, and names the target if there is one::
 
-    def healthy(settings: Settings) -> Iterator[Row]:
+    def healthy(settings: BenchSettings) -> Iterator[Row]:
         n = 512 if settings.quick else 4096
         a, b = operands(n)
         with Engine(...) as engine:
@@ -12,14 +12,14 @@ and a peer in turns, checks both answers, and names the target if there is one::
         yield Row.compare(f"N = {n}", timings["ours"], timings["numpy"], target=settings.target(at_most(1.1)))
 """
 
-from gpucc.benchmark.rows import Row, Settings, Target, at_least, at_most
-from gpucc.benchmark.timing import Timing, checker, interleave, operands, spread_of
+from gpucc.benchmark.rows import BenchSettings, Row, Target, at_least, at_most
+from gpucc.benchmark.timing import Timed, checker, interleave, operands, spread_of
 
 __all__ = [
+    "BenchSettings",
     "Row",
-    "Settings",
     "Target",
-    "Timing",
+    "Timed",
     "at_least",
     "at_most",
     "checker",

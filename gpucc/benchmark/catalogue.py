@@ -22,11 +22,11 @@ from gpucc.benchmark import (
     strassen,
     terabyte,
 )
-from gpucc.benchmark.rows import Row, Settings
+from gpucc.benchmark.rows import BenchSettings, Row
 from gpucc.devices import gpu_count
 from gpucc.errors import SettingError
 
-Scenario = Callable[[Settings], Iterator[Row]]
+Scenario = Callable[[BenchSettings], Iterator[Row]]
 
 ANYWHERE: dict[str, Scenario] = {
     "healthy": healthy.healthy,
@@ -78,7 +78,7 @@ def title(name: str) -> str:
     return (SCENARIOS[name].__doc__ or name).splitlines()[0].rstrip(".")
 
 
-def select(names: Sequence[str], settings: Settings) -> list[str]:
+def select(names: Sequence[str], settings: BenchSettings) -> list[str]:
     """The scenarios named, where "mixed" stands for every "mixed-…"; without names, those that apply here."""
     if not names:
         usual = [name for name in ANYWHERE if not (settings.quick and name in NOT_IN_QUICK)]

@@ -10,7 +10,7 @@ import numpy as np
 
 import gpucc
 from gpucc.benchmark.healthy import NUMPY
-from gpucc.benchmark.rows import Row, Settings, at_most
+from gpucc.benchmark.rows import BenchSettings, Row, at_most
 from gpucc.benchmark.timing import Check, checker, interleave, operands
 from gpucc.errors import AccuracyError
 
@@ -18,7 +18,7 @@ from gpucc.errors import AccuracyError
 PLANTED = {"float64": 1e-9, "float32": 1e-2, "complex64": 1e-2}
 
 
-def check(settings: Settings) -> Iterator[Row]:
+def check(settings: BenchSettings) -> Iterator[Row]:
     """gpucc.check beside the product itself"""
     n = 1024 if settings.quick else 4096
     for name, share in PLANTED.items():

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import NDArray
 
 import gpucc
-from gpucc.benchmark import Row, Settings, Timing, at_most, checker, interleave, operands
-from gpucc.benchmark.rows import at_least
+from gpucc.benchmark import Row, at_most, checker, interleave, operands
+from gpucc.benchmark.rows import BenchSettings, at_least
 from gpucc.benchmark.throttle import throttled
-from gpucc.benchmark.timing import wall_clock
+from gpucc.benchmark.timing import Timed, wall_clock
 from gpucc.blas import use_threads
 from gpucc.workers.dask.connect import open_cluster
 
@@ -55,12 +55,12 @@ def dask_product(
         return future.result(timeout=cap)
 
 
-def best_grid(product: Callable[[Grid], Matrix], settings: Settings) -> Grid:
+def best_grid(product: Callable[[Grid], Matrix], settings: BenchSettings) -> Grid:
     grids = GRIDS[:2] if settings.quick else GRIDS
     return min(grids, key=lambda grid: wall_clock(partial(product, grid))[1])
 
 
-def healthy(settings: Settings) -> Iterator[Row]:
+def healthy(settings: BenchSettings) -> Iterator[Row]:
     """A healthy Dask cluster, NumPy arrays in and out"""
     n = 1024 if settings.quick else 4096
     a, b = operands(n)
@@ -103,12 +103,12 @@ def freezing(process: psutil.Process, after: float = 0.0) -> Iterator[threading.
         process.resume()
 
 
-def frozen(settings: Settings) -> Iterator[Row]:
+def frozen(settings: BenchSettings) -> Iterator[Row]:
     """One of four local Dask workers frozen by SIGSTOP"""
     n, rounds, cap = (1024, 1, 2.0) if settings.quick else (4096, 3, 15.0)
     a, b = operands(n)
     check = checker(a, b)
-    well, meeting, noticed = Timing("ours, healthy"), Timing("meeting"), Timing("noticed")
+    well, meeting, noticed = Timed("ours, healthy"), Timed("meeting"), Timed("noticed")
 
     # Always a cluster of our own: other people's workers are not ours to freeze.
     with open_cluster("local") as client:
@@ -117,14 +117,14 @@ def frozen(settings: Settings) -> Iterator[Row]:
         victims = list(processes(client).values())
         with gpucc.Engine(gpucc.dask_workers(client)) as engine:
 
-            def run(timing: Timing) -> None:
+            def run(timing: Timed) -> None:
                 c, seconds = wall_clock(partial(engine.matmul, a, b))
                 timing.seconds.append(seconds)
                 timing.record_error(check(c))
 
             for turn in range(rounds):
                 settings.progress(f"freeze {turn + 1} of {rounds}")
-                run(Timing("warming up, or taking the last victim back"))
+                run(Timed("warming up, or taking the last victim back"))
                 run(well)
                 # Each round freezes another worker, and later in the job.
                 with freezing(victims[turn], 0.8 * well.median * turn / rounds) as timer:
@@ -150,7 +150,7 @@ def frozen(settings: Settings) -> Iterator[Row]:
     yield Row(f"N = {n}, meeting it", meeting.median, "s", seconds, "dask.array", note=note)
 
 
-def unequal(settings: Settings) -> Iterator[Row]:
+def unequal(settings: BenchSettings) -> Iterator[Row]:
     """Four local Dask workers held to 50, 50, 20 and 10% of a core"""
     n, rounds = (512, 1) if settings.quick else (3072, 9)
     a, b = operands(n)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucc import Engine, Systematic, Uncoded
-from gpucc.benchmark.rows import Row, Settings, Target
+from gpucc.benchmark.rows import BenchSettings, Row, Target
 from gpucc.benchmark.timing import spread_of
 from gpucc.codes import Code
 from gpucc.workers.base import WorkerSpec
@@ -61,7 +61,7 @@ class Figure(NamedTuple):
 
 @dataclass(frozen=True)
 class Contest:
-    settings: Settings
+    settings: BenchSettings
     trial: Trial
 
     def tune(self, setups: Iterable[Setup], cost: Statistic, stages: Sequence[tuple[int, int]]) -> Setup:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 import gpucc
 from gpucc.benchmark.healthy import NUMPY
-from gpucc.benchmark.rows import Row, Settings, at_least, at_most
+from gpucc.benchmark.rows import BenchSettings, Row, at_least, at_most
 from gpucc.benchmark.timing import Check, checker, interleave, operands
 from gpucc.errors import AccuracyError
 
@@ -19,7 +19,7 @@ CALLS = 200  # in one timing of a tiny product
 INTEGER_N, QUICK_INTEGER_N = 1024, 384
 
 
-def drop_in(settings: Settings) -> Iterator[Row]:
+def drop_in(settings: BenchSettings) -> Iterator[Row]:
     """gpucc.matmul with its defaults, float64"""
     a, b = operands(64)
 
@@ -42,7 +42,7 @@ def drop_in(settings: Settings) -> Iterator[Row]:
         yield Row.compare(f"N = {n}", *timings.values(), target=settings.target(at_most(1.03)))
 
 
-def integers(settings: Settings) -> Iterator[Row]:
+def integers(settings: BenchSettings) -> Iterator[Row]:
     """Types for which NumPy has no BLAS; integers are exact"""
     n = QUICK_INTEGER_N if settings.quick else INTEGER_N
     rng, limits = np.random.default_rng(0), np.iinfo(np.int64)

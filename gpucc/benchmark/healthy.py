@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc import Engine, Entangled, PolyDot, Systematic, Worker
-from gpucc.benchmark.rows import Row, Settings, at_most
-from gpucc.benchmark.timing import Timing, checker, interleave, operands
+from gpucc.benchmark.rows import BenchSettings, Row, at_most
+from gpucc.benchmark.timing import Timed, checker, interleave, operands
 from gpucc.codes import Code
 
 NUMPY = "numpy.matmul"
@@ -29,7 +29,7 @@ def arithmetic(code: Code) -> float:
     return code.threshold / (code.s * rows * columns)
 
 
-def healthy(settings: Settings) -> Iterator[Row]:
+def healthy(settings: BenchSettings) -> Iterator[Row]:
     """Each code on two plain CPU workers"""
     n, rounds = (1024, 3) if settings.quick else (4096, 9)
     polynomial = [PolyDot(1, 4), PolyDot(2, 2), Entangled(2, 2)]
@@ -46,7 +46,7 @@ def healthy(settings: Settings) -> Iterator[Row]:
             yield Row.compare(case, timings[str(code)], timings[NUMPY], target=target)
 
 
-def verify(settings: Settings) -> Iterator[Row]:
+def verify(settings: BenchSettings) -> Iterator[Row]:
     """The cost of verify=True"""
     n, rounds = (1024, 3) if settings.quick else (4096, 11)
     code = Systematic(4)  # the cheapest product, of which the check is the largest share
@@ -58,7 +58,7 @@ def verify(settings: Settings) -> Iterator[Row]:
     yield Row.compare(f"{code}, N = {n}", *timings.values(), target=settings.target(at_most(1.05)))
 
 
-def scaling(settings: Settings) -> Iterator[Row]:
+def scaling(settings: BenchSettings) -> Iterator[Row]:
     """Time as the product grows, with PolyDot(1, 4) on two plain CPU workers"""
     bounds = {512: 1.8, 1024: 1.25, 8192: 1.2}  # encoding is O(N²), so its share shrinks
     for n, rounds in (
@@ -71,7 +71,7 @@ def scaling(settings: Settings) -> Iterator[Row]:
         yield Row.compare(f"N = {n}", *timings.values(), target=target)
 
 
-def overhead(settings: Settings) -> Iterator[Row]:
+def overhead(settings: BenchSettings) -> Iterator[Row]:
     """The engine's own time for each task, on products too small to take any"""
     a, b = operands(64)
     for code in Systematic(8), PolyDot(1, 8):
@@ -97,7 +97,7 @@ def race(
     *,
     with_numpy: bool = True,
     warmups: int = 1,
-) -> dict[str, Timing]:
+) -> dict[str, Timed]:
     """Time the engines and then close them."""
     with ExitStack() as stack:
         a, b = pair

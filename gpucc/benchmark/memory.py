@@ -11,13 +11,13 @@ import numpy as np
 from gpucc import Engine, PolyDot, matmul
 from gpucc.benchmark.child import MIB, in_fresh_process, resident_mib, watching_memory
 from gpucc.benchmark.healthy import plain_workers
-from gpucc.benchmark.rows import Row, Settings, at_most
+from gpucc.benchmark.rows import BenchSettings, Row, at_most
 from gpucc.benchmark.timing import checker, operands, wall_clock
 
 SMALL_N, WARMUP_JOBS, STREAM_JOBS = 128, 200, 1000
 
 
-def memory(settings: Settings) -> Iterator[Row]:
+def memory(settings: BenchSettings) -> Iterator[Row]:
     """Resident memory, with PolyDot(1, 4) on two plain CPU workers"""
     for n in [2048] if settings.quick else [2048, 4096, 8192]:
         settings.progress(f"N = {n}")

@@ -22,7 +22,7 @@ from gpucc.benchmark.contest import (
     median,
 )
 from gpucc.benchmark.pools import MIXED_GFLOPS, mixed_pool
-from gpucc.benchmark.rows import Row, Settings, Target, at_least, at_most
+from gpucc.benchmark.rows import BenchSettings, Row, Target, at_least, at_most
 from gpucc.benchmark.timing import wall_clock
 from gpucc.benchmark.workload import Workload
 from gpucc.devices import gpu_count
@@ -36,7 +36,7 @@ WARMUP_JOBS = 3  # in which a fresh engine learns its workers' speeds
 HEADROOM = 1.5  # how much faster than the pool the machine should be, to simulate it on time
 
 
-def mixed_stream(settings: Settings) -> Iterator[Row]:
+def mixed_stream(settings: BenchSettings) -> Iterator[Row]:
     """A stream of N = 1024 products on workers of 8, 8, 4, 4, 2 and 1 GFLOP/s"""
     work = Workload(N)
 
@@ -54,7 +54,7 @@ def mixed_stream(settings: Settings) -> Iterator[Row]:
     yield from _rivals(settings, standings, "time a job, ", coded, uncoded, mean)
 
 
-def mixed_single(settings: Settings) -> Iterator[Row]:
+def mixed_single(settings: BenchSettings) -> Iterator[Row]:
     """The same workers, one job at a time"""
     work = Workload(N)
 
@@ -68,7 +68,7 @@ def mixed_single(settings: Settings) -> Iterator[Row]:
     yield from _rivals(settings, standings, "median, ", coded, uncoded, median)
 
 
-def death_stream(settings: Settings) -> Iterator[Row]:
+def death_stream(settings: BenchSettings) -> Iterator[Row]:
     """The same stream, in which one 8 GFLOP/s worker hangs"""
     work = Workload(N)
 
@@ -94,7 +94,7 @@ def death_stream(settings: Settings) -> Iterator[Row]:
     yield from _rivals(settings, standings, "time a job, ", coded, uncoded, mean)
 
 
-def death_single(settings: Settings) -> Iterator[Row]:
+def death_single(settings: BenchSettings) -> Iterator[Row]:
     """The same hang, one job at a time"""
     work = Workload(N)
 
@@ -117,7 +117,7 @@ def death_single(settings: Settings) -> Iterator[Row]:
 
 
 def _rivals(
-    settings: Settings, standings: Standings, case: str, coded: Setup, uncoded: Setup, cost: Statistic
+    settings: BenchSettings, standings: Standings, case: str, coded: Setup, uncoded: Setup, cost: Statistic
 ) -> Iterator[Row]:
     """Tuned against tuned, then the automatic plan against the better of the two."""
     yield standings.versus(case, coded, uncoded, RIVAL, cost)
@@ -125,7 +125,7 @@ def _rivals(
     yield standings.versus(case, DEFAULTS, best, "best explicit", cost, target=settings.target(at_most(1.10)))
 
 
-def _streams(settings: Settings) -> tuple[int, int]:
+def _streams(settings: BenchSettings) -> tuple[int, int]:
     return 10, 9 if settings.quick else 36
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import gpucc
-from gpucc.benchmark.rows import Row, Settings, at_most
+from gpucc.benchmark.rows import BenchSettings, Row, at_most
 from gpucc.benchmark.timing import TOLERANCES, interleave
 from gpucc.errors import AccuracyError, GpuccError
 
@@ -15,7 +15,7 @@ MODEL = "distilbert/distilgpt2"
 PROMPT, NEW_TOKENS, BATCH = 16, 20, (2, 128)
 
 
-def torch_model(settings: Settings) -> Iterator[Row]:
+def torch_model(settings: BenchSettings) -> Iterator[Row]:
     """distilgpt2 within gpucc.torch_mode, with the default engine"""
     settings.progress(f"loading {MODEL}")
     torch, model = _load()

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucc.benchmark.contest import DEFAULTS, RIVAL, Contest, Sample, Setup, grids, mean, median
 from gpucc.benchmark.pools import PAUSING_N, ROUND_TRIP, pausing_pool
-from gpucc.benchmark.rows import Row, Settings, Target, at_most
+from gpucc.benchmark.rows import BenchSettings, Row, Target, at_most
 from gpucc.benchmark.workload import Workload
 
 TILINGS = [(2, 4), (3, 4), (4, 4), (4, 6), (4, 8), (8, 8)]
@@ -16,12 +16,12 @@ REDUNDANCIES = [1.0, 4 / 3, 2.0]
 WARMUP_JOBS = 5
 
 
-def pauses(settings: Settings) -> Iterator[Row]:
+def pauses(settings: BenchSettings) -> Iterator[Row]:
     """Heavy-tailed pauses on 16 remote workers (2 ms a task), N = 384, one job at a time"""
     yield from _tails(settings, ROUND_TRIP, 4, settings.target(at_most(0.8)))
 
 
-def pauses_local(settings: Settings) -> Iterator[Row]:
+def pauses_local(settings: BenchSettings) -> Iterator[Row]:
     """The same pauses, with no round trip for a task"""
     yield from _tails(settings, 0.0, 2, None)
 
@@ -35,7 +35,7 @@ def _slowest_tenth(seconds: Sequence[float]) -> float:
     return mean(sorted(seconds)[-max(len(seconds) // 10, 1) :])
 
 
-def _tails(settings: Settings, round_trip: float, rounds: int, target: Target | None) -> Iterator[Row]:
+def _tails(settings: BenchSettings, round_trip: float, rounds: int, target: Target | None) -> Iterator[Row]:
     work = Workload(PAUSING_N)
 
     def trial(setup: Setup, jobs: int, seed: int) -> Sample:

@@ -22,7 +22,7 @@ CODE, REDUNDANCY = PolyDot(1, 4), 1.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PolicyRun:
     policy: str
     jobs_per_second: float
     gflops: float
@@ -30,14 +30,14 @@ class Outcome:
     shares: dict[str, float]  # of the finished tasks, by worker
 
 
-class Stream:
+class JobStream:
     def __init__(self) -> None:
         self._pairs = [operands(N, seed=seed) for seed in range(3)]
         self._expected = [a @ b for a, b in self._pairs]
 
     def run(
         self, policy: str, workers: Sequence[WorkerSpec] | None, delivered: Callable[[], None]
-    ) -> Outcome:
+    ) -> PolicyRun:
         """Run on ``workers``, or else on the mixed pool, whose first worker then hangs midway."""
         pool, answers = mixed_pool(SLOWDOWN), []
         with Engine(
@@ -64,4 +64,4 @@ class Stream:
             names = [f"{gflops:g} GFLOP/s" + ", hangs" * (index == 0) for index, gflops in enumerate(GFLOPS)]
         total = sum(worker.done for worker in stats)
         shares = {f"{index}: {names[index]}": worker.done / total for index, worker in enumerate(stats)}
-        return Outcome(policy, rate, rate * 2 * N**3 / 1e9, error, shares)
+        return PolicyRun(policy, rate, rate * 2 * N**3 / 1e9, error, shares)

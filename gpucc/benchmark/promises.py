@@ -8,13 +8,13 @@ import numpy as np
 
 from gpucc import Engine, PolyDot
 from gpucc.benchmark.healthy import NUMPY, plain_workers, race
-from gpucc.benchmark.rows import Row, Settings, at_most
+from gpucc.benchmark.rows import BenchSettings, Row, at_most
 from gpucc.benchmark.timing import operands
 
 CODE = PolyDot(1, 4)  # every entry of its result is decoded, so all must be certified
 
 
-def certifying(settings: Settings) -> Iterator[Row]:
+def certifying(settings: BenchSettings) -> Iterator[Row]:
     """The componentwise promise beside the normwise one alone, with PolyDot(1, 4)"""
     n, rounds = (1024, 3) if settings.quick else (4096, 9)
     a, b = operands(n)
@@ -35,7 +35,7 @@ def certifying(settings: Settings) -> Iterator[Row]:
         yield Row.compare(f"{case}, N = {n}", *timings.values(), target=target and settings.target(target))
 
 
-def structured(settings: Settings) -> Iterator[Row]:
+def structured(settings: BenchSettings) -> Iterator[Row]:
     """Structured operands with defaults, and reproducible products"""
     n, rounds = (1024, 3) if settings.quick else (4096, 5)
     a, b = operands(n)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from gpucc.benchmark.timing import Timing
+from gpucc.benchmark.timing import Timed
 
 Quantity = Literal["ratio", "ours", "excess"]
 
@@ -44,7 +44,7 @@ class Row:
 
     @classmethod
     def compare(
-        cls, case: str, ours: Timing, peer: Timing, *, target: Target | None = None, note: str = ""
+        cls, case: str, ours: Timed, peer: Timed, *, target: Target | None = None, note: str = ""
     ) -> Row:
         """The median times of two contenders of one ``interleave``, with the wider of their spreads."""
         spreads = [timing.spread for timing in (ours, peer) if timing.spread is not None]
@@ -80,7 +80,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Settings:
+class BenchSettings:
     """How the user asked for a scenario to be run."""
 
     quick: bool = False  # small sizes and few rounds: a few seconds for each scenario

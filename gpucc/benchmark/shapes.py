@@ -8,7 +8,7 @@ from gpucc import Entangled, Systematic, Uncoded
 from gpucc.benchmark.contest import DEFAULTS, Contest, Sample, Setup, median
 from gpucc.benchmark.healthy import plain_workers
 from gpucc.benchmark.pools import mixed_pool
-from gpucc.benchmark.rows import Row, Settings, at_most
+from gpucc.benchmark.rows import BenchSettings, Row, at_most
 from gpucc.benchmark.workload import Workload
 from gpucc.workers.base import WorkerSpec
 
@@ -22,14 +22,14 @@ SHAPES = {
 POOLS: dict[str, Callable[[], Sequence[WorkerSpec]]] = {"plain": plain_workers, "mixed": mixed_pool}
 
 
-def shapes(settings: Settings) -> Iterator[Row]:
+def shapes(settings: BenchSettings) -> Iterator[Row]:
     """The automatic plan by shape, on the plain and the mixed workers"""
     for pool in ["mixed"] if settings.quick else POOLS:
         for shape in ["tall"] if settings.quick else SHAPES:
             yield _compare(settings, pool, shape)
 
 
-def _compare(settings: Settings, pool: str, shape: str) -> Row:
+def _compare(settings: BenchSettings, pool: str, shape: str) -> Row:
     m, k, n = SHAPES[shape]
     work = Workload(m, k, n)
 

@@ -18,7 +18,8 @@ import psutil
 from numpy.typing import NDArray
 
 import gpucc
-from gpucc.benchmark import Row, Settings, at_most
+from gpucc.benchmark import Row, at_most
+from gpucc.benchmark.rows import BenchSettings
 from gpucc.workers.dask.connect import open_cluster
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ class Footprint(NamedTuple):
 
 
 @dataclass
-class Record:
+class SoakRecord:
     checked: int = 0
     worst: float = 0.0  # error, as a share of the tolerance
     longest: float = 0.0  # seconds
@@ -96,7 +97,7 @@ class Soak:
     """The seed fixes the operands and the order and times of the faults. Which tasks they meet is chance."""
 
     def __init__(self, client: Client, engines: list[gpucc.Engine], chaos: Chaos, seed: int) -> None:
-        self.record = Record()
+        self.record = SoakRecord()
         self._client, self._engines, self._chaos = client, engines, chaos
         self._rng = np.random.default_rng([seed, 0])
         self._deck: list[str] = []
@@ -171,7 +172,9 @@ class Soak:
         return Footprint(sizes[0], here.num_threads(), sizes[1], there.num_threads())
 
 
-def run(jobs: int, gap: int, seed: int = 0, progress: Callable[[str], None] = lambda step: None) -> Record:
+def run(
+    jobs: int, gap: int, seed: int = 0, progress: Callable[[str], None] = lambda step: None
+) -> SoakRecord:
     """Soak a new local cluster. Three engines with ``verify=True`` share it."""
     with ExitStack() as stack:
         client = stack.enter_context(open_cluster("local"))
@@ -197,7 +200,7 @@ def run(jobs: int, gap: int, seed: int = 0, progress: Callable[[str], None] = la
     return record
 
 
-def soak(settings: Settings) -> Iterator[Row]:
+def soak(settings: BenchSettings) -> Iterator[Row]:
     """Small jobs on four local Dask workers, under seeded random faults"""
     record = run(*((400, 40) if settings.quick else (10_000, 100)), progress=settings.progress)
     none, alarms = at_most(0, "ours"), sorted(record.set_aside - record.liars)

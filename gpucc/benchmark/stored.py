@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 
 import gpucc
 from gpucc.benchmark.child import MIB, in_fresh_process, watching_memory
-from gpucc.benchmark.rows import Row, Settings, at_most
-from gpucc.benchmark.timing import PROBES, TOLERANCES, Timing, interleave, wall_clock
-from gpucc.engine import Report
+from gpucc.benchmark.rows import BenchSettings, Row, at_most
+from gpucc.benchmark.timing import PROBES, TOLERANCES, Timed, interleave, wall_clock
+from gpucc.core.reports import Report
 from gpucc.errors import AccuracyError, GpuccError
 from gpucc.files.stored import require
 from gpucc.workers.dask.connect import open_cluster
@@ -75,7 +75,7 @@ def folder_of(n: int, chunk: int | None = None) -> Iterator[Folder]:
         yield Folder(Path(path), n, chunk or CHUNK)
 
 
-def beside_dask(settings: Settings) -> Iterator[Row]:
+def beside_dask(settings: BenchSettings) -> Iterator[Row]:
     """Zarr to Zarr in 256 MiB, beside dask.array"""
     n, rises = QUICK_N if settings.quick else N, dict[str, list[float]]()
 
@@ -100,7 +100,7 @@ def beside_dask(settings: Settings) -> Iterator[Row]:
     )
 
 
-def large(settings: Settings) -> Iterator[Row]:
+def large(settings: BenchSettings) -> Iterator[Row]:
     """Zarr to Zarr in 256 MiB, at ten times the arithmetic"""
     n = 2 * QUICK_N if settings.quick else LARGE_N
     settings.progress("writing the operands")
@@ -139,10 +139,10 @@ def _watched(call: Callable[[], object]) -> list[float]:
     return [seconds, max(readings) - readings[0]]
 
 
-def on_a_cluster(settings: Settings) -> Iterator[Row]:
+def on_a_cluster(settings: BenchSettings) -> Iterator[Row]:
     """Zarr to Zarr on four local Dask workers that share the store"""
     n, rounds = (QUICK_N, 1) if settings.quick else (CLUSTER_N, 3)
-    well, hurt, passed, spare = Timing("ours, healthy"), Timing("killed"), list[int](), list[int]()
+    well, hurt, passed, spare = Timed("ours, healthy"), Timed("killed"), list[int](), list[int]()
 
     # Always a cluster of our own: other people's workers are not ours to kill.
     with folder_of(n, CHUNK // 2) as folder, open_cluster("local") as client:
@@ -150,7 +150,7 @@ def on_a_cluster(settings: Settings) -> Iterator[Row]:
 
         with gpucc.Engine(gpucc.dask_workers(client), memory_limit=LIMIT // 2) as engine:
 
-            def run(timing: Timing, kill_after: float | None = None) -> Report:
+            def run(timing: Timed, kill_after: float | None = None) -> Report:
                 _until(lambda: sum(worker.state == "live" for worker in engine.stats().workers) == 4)
                 engine.plan(folder.a, folder.b, folder.c)  # a worker that is new imports Zarr
                 killer = threading.Timer(kill_after or 0, next(iter(processes(client).values())).kill)
@@ -166,7 +166,7 @@ def on_a_cluster(settings: Settings) -> Iterator[Row]:
                 assert job.report is not None
                 return job.report
 
-            run(Timing("warming up"))
+            run(Timed("warming up"))
             passed.clear()
             for turn in range(rounds):
                 settings.progress(f"round {turn + 1} of {rounds}")

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 import gpucc
 from gpucc.benchmark import memory
 from gpucc.benchmark.healthy import NUMPY, REST
-from gpucc.benchmark.rows import Row, Settings, at_most
-from gpucc.benchmark.timing import Timing, checker, interleave, operands
+from gpucc.benchmark.rows import BenchSettings, Row, at_most
+from gpucc.benchmark.timing import Timed, checker, interleave, operands
 
 Pair = tuple[NDArray[Any], NDArray[Any]]
 
@@ -25,13 +25,13 @@ SIZES = [
 FRESH_ROUNDS = 7
 
 
-def sizes(settings: Settings) -> Iterator[Row]:
+def sizes(settings: BenchSettings) -> Iterator[Row]:
     """gpucc.matmul with its defaults, as float64 matrices grow"""
     for n, rounds, bound in [(1024, 3, 1.05), (4096, 1, 0.95)] if settings.quick else SIZES:
         yield _race(settings, f"N = {n}", operands(n), rounds, bound)
 
 
-def kinds(settings: Settings) -> Iterator[Row]:
+def kinds(settings: BenchSettings) -> Iterator[Row]:
     """gpucc.matmul with its defaults, on other types and operands"""
     n, rounds = (1024, 1) if settings.quick else (4096, 3)
     large = 2 * n
@@ -48,11 +48,11 @@ def kinds(settings: Settings) -> Iterator[Row]:
         yield _race(settings, f"verify=True, N = {large}", (a, b), rounds, 0.85, engine=engine)
 
 
-def once(settings: Settings) -> Iterator[Row]:
+def once(settings: BenchSettings) -> Iterator[Row]:
     """The only product of a fresh process, float64"""
     for n in [1024] if settings.quick else [2048, 4096]:
         settings.progress(f"N = {n}")
-        timings, peaks = {"gpucc": Timing("ours"), "numpy": Timing(NUMPY)}, []
+        timings, peaks = {"gpucc": Timed("ours"), "numpy": Timed(NUMPY)}, []
         for turn in range(1 if settings.quick else FRESH_ROUNDS):
             for library in list(timings)[:: -1 if turn % 2 else 1]:
                 seconds, peak, error = memory.first_product(library, n)
@@ -65,7 +65,7 @@ def once(settings: Settings) -> Iterator[Row]:
     yield Row(case, max(peaks) - arrays / 3, "MiB", arrays, "A + B + C", error=worst, target=target)
 
 
-def _race(settings: Settings, case: str, pair: Pair, rounds: int, bound: float, **options: Any) -> Row:
+def _race(settings: BenchSettings, case: str, pair: Pair, rounds: int, bound: float, **options: Any) -> Row:
     settings.progress(case)
     contenders = {"ours": partial(gpucc.matmul, *pair, **options), NUMPY: partial(np.matmul, *pair)}
     # A long product's warm-up would cost more than it tells.

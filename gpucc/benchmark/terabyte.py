@@ -12,11 +12,11 @@ import numpy as np
 
 import gpucc
 from gpucc import simulation
-from gpucc.benchmark.rows import Row, Settings
+from gpucc.benchmark.rows import BenchSettings, Row
 from gpucc.benchmark.stored import CHUNK, folder_of
-from gpucc.planning.delay import Candidate
-from gpucc.planning.panels import Layout, PanelRequest, plan_panels
+from gpucc.delay.model import Candidate
 from gpucc.simulation.summary import run_once
+from gpucc.stored.panels import PanelRequest, StoreLayout, plan_panels
 
 N = 200 * CHUNK  # A, B and C hold 1.007 TB in float64
 MEMORY = 2 << 30  # of each worker
@@ -37,7 +37,7 @@ class Simulated(NamedTuple):
     traffic: float  # bytes to and from the store
 
 
-def terabyte(settings: Settings) -> Iterator[Row]:
+def terabyte(settings: BenchSettings) -> Iterator[Row]:
     """A 1 TB product on 100 and 1,000 workers (a simulation)"""
     settings.progress("measuring the costs")
     costs = measure(1024 if settings.quick else 4096)
@@ -83,7 +83,7 @@ def measure(n: int) -> Costs:
 def simulate(costs: Costs, workers: int, store_rate: float, dies_at: float = math.inf) -> Simulated:
     """Each block is a job of one task. A worker reads as it multiplies, with an even share of the store."""
     dtype = np.dtype(float)
-    layout = Layout((N, N), dtype, (CHUNK, CHUNK))
+    layout = StoreLayout((N, N), dtype, (CHUNK, CHUNK))
     request = PanelRequest(layout, layout, layout, dtype, MEMORY, False, workers=workers, workers_write=True)
     panels = plan_panels(request)
     blocks, flops, traffic = len(panels.blocks((N, N), False)), 2.0 * N**3, panels.bytes_read + 8.0 * N**2
@@ -99,7 +99,7 @@ def simulate(costs: Costs, workers: int, store_rate: float, dies_at: float = mat
         (Candidate("block", 1, 1, flops / blocks, encode_seconds=costs.master_seconds),),
         simulation.Arrivals(blocks, times=(0.0,) * blocks),
     )
-    return Simulated(run_once(cluster, simulation.Settings()).seconds, bounds, blocks, traffic)
+    return Simulated(run_once(cluster, simulation.StudySettings()).seconds, bounds, blocks, traffic)
 
 
 SCENARIOS = {"stored-terabyte": terabyte}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from gpucc import Engine, Systematic
 from gpucc.benchmark.pools import faults_expected, mixed_pool
 from gpucc.benchmark.workload import Workload
-from gpucc.engine import TaskRecord
+from gpucc.core.reports import TaskRecord
 
 N, JOBS, STALL_AFTER_JOBS, HANG_AFTER_JOBS = 512, 4, 1, 2
 STALL = 0.18  # seconds

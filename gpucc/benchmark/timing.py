@@ -20,7 +20,7 @@ PROBES = 8
 
 
 @dataclass
-class Timing:
+class Timed:
     name: str
     seconds: list[float] = field(default_factory=list)
     error: float | None = None  # the worst of all rounds
@@ -59,13 +59,13 @@ def interleave(
     warmups: int = 1,
     rest: float = 0.0,
     timer: Callable[[Callable[[], Any]], tuple[Any, float]] = wall_clock,
-) -> dict[str, Timing]:
+) -> dict[str, Timed]:
     """Call each contender once a round, so that a change in the machine's load falls on all of them.
 
     ``check`` is given every answer, off the clock; it returns the error or raises. ``rest`` seconds pass
     before each call. ``timer`` makes a call and returns its result and its seconds.
     """
-    timings = {name: Timing(name) for name in contenders}
+    timings = {name: Timed(name) for name in contenders}
     names = list(contenders)
     for turn in range(-warmups, rounds):
         # The order reverses each round, so that nobody always inherits the same neighbour's cache.

@@ -19,7 +19,8 @@ from gpucc.devices.cuda.inventory import SOFTWARE_WARNING
 from gpucc.errors import GpuccError, SettingError
 
 if TYPE_CHECKING:
-    from gpucc.benchmark import Row, Settings
+    from gpucc.benchmark import Row
+    from gpucc.benchmark.rows import BenchSettings
 
 
 def bench(
@@ -48,15 +49,16 @@ def bench(
     size: Annotated[int | None, typer.Option(help="The GPU scenarios' N, in place of their own.")] = None,
 ) -> None:
     """Measure gpucc beside NumPy, CuPy, Dask and uncoded rivals, checking every answer."""
-    from gpucc.benchmark import Settings, catalogue, gpu
+    from gpucc.benchmark import catalogue, gpu
     from gpucc.benchmark.machine import describe_machine, machine_line
+    from gpucc.benchmark.rows import BenchSettings
     from gpucc.benchmark.tables import terminal_table
 
     if list_only:
         _list({name: catalogue.title(name) for name in catalogue.SCENARIOS}, as_json)
         return
     card = parse_gpu(device) if device else None
-    names = catalogue.select(scenarios or (["gpu"] if card else []), Settings(quick, cluster))
+    names = catalogue.select(scenarios or (["gpu"] if card else []), BenchSettings(quick, cluster))
     check_size(size, on_gpu=not gpu.SCENARIOS.keys().isdisjoint(names))
     if card and not save:
         save = Path(time.strftime("gpucc-bench-%Y%m%d-%H%M%S.json"))
@@ -74,7 +76,7 @@ def bench(
         if name in gpu.SCENARIOS:
             scenario = partial(gpu.SCENARIOS[name], device=card or "cuda:0", size=size)
         with progress_bar(name, len(names), number) as bar:
-            run, found = _run(name, scenario, Settings(quick, cluster, bar.step), software)
+            run, found = _run(name, scenario, BenchSettings(quick, cluster, bar.step), software)
         if found:
             rows[name] = found
             console.print(terminal_table(f"{name}: {run['title']}", found, console.width), "")
@@ -97,7 +99,7 @@ def bench(
 
 
 def _run(
-    name: str, scenario: Callable[[Settings], Iterator[Row]], settings: Settings, software: bool
+    name: str, scenario: Callable[[BenchSettings], Iterator[Row]], settings: BenchSettings, software: bool
 ) -> tuple[dict[str, Any], list[Row]]:
     """A scenario's JSON and its rows. A failure keeps the rows before it, and spares the other scenarios."""
     from gpucc.benchmark import catalogue

@@ -19,7 +19,7 @@ from gpucc.devices.cuda import inventory
 from gpucc.errors import SettingError
 
 if TYPE_CHECKING:
-    from gpucc.benchmark.policies import Outcome
+    from gpucc.benchmark.policies import PolicyRun
 
 RULES = {"uniform": "equal shares", "optimal": "shares by speed", "adaptive": "task by task"}
 BAR = 10  # cells for half of the work
@@ -53,7 +53,7 @@ def demo(
             end="\n\n",
         )
         bar = stack.enter_context(progress_bar("demo", JOBS * len(RULES)))
-        outcomes: list[Outcome] = []
+        outcomes: list[PolicyRun] = []
         for policy in RULES:
             bar.step(f"{policy} policy" + ("" if outcomes else " (a first run also compiles kernels)"))
             outcomes.append(stage.run(policy, bar.advance))
@@ -75,7 +75,7 @@ def demo(
 class _Stage(NamedTuple):
     """Where the demo runs."""
 
-    run: Callable[[str, Callable[[], None]], Outcome]
+    run: Callable[[str, Callable[[], None]], PolicyRun]
     n: int
     workers: str  # in words
     speeds: str  # "simulated", "shares" or "cluster"
@@ -85,11 +85,11 @@ class _Stage(NamedTuple):
 
 def _on_cpu(client: Any) -> _Stage:
     import gpucc
-    from gpucc.benchmark.policies import GFLOPS, N, Stream
+    from gpucc.benchmark.policies import GFLOPS, JobStream, N
 
-    stream = Stream()
+    stream = JobStream()
 
-    def run(policy: str, delivered: Callable[[], None]) -> Outcome:
+    def run(policy: str, delivered: Callable[[], None]) -> PolicyRun:
         return stream.run(policy, gpucc.dask_workers(client) if client else None, delivered)
 
     if client:
@@ -123,7 +123,7 @@ def _table(title: str) -> Table:
     return Table(title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD, show_edge=False)
 
 
-def _shares(outcomes: list[Outcome]) -> Table:
+def _shares(outcomes: list[PolicyRun]) -> Table:
     table = _table("Each worker's share of the finished tasks")
     table.add_column("worker", overflow="fold")
     for outcome in outcomes:
@@ -134,7 +134,7 @@ def _shares(outcomes: list[Outcome]) -> Table:
     return table
 
 
-def _results(outcomes: list[Outcome]) -> Table:
+def _results(outcomes: list[PolicyRun]) -> Table:
     table = _table("Throughput and accuracy")
     table.add_column("policy")
     for name in "products/s", "GFLOP/s", "", "worst error":

@@ -12,9 +12,10 @@ import numpy as np
 from gpucc.cli.options import parse_code
 from gpucc.cli.section import Section, in_range
 from gpucc.codes import Code, scheme_of
+from gpucc.core.shapes import Shape
+from gpucc.delay import costs
+from gpucc.delay.model import Candidate
 from gpucc.errors import SettingError
-from gpucc.planning import Shape, costs
-from gpucc.planning.delay import Candidate
 from gpucc.scheduling import Tuning
 from gpucc.scheduling.deadlines import GRACE
 from gpucc.simulation.cluster import DISTRIBUTIONS, MAX_JOBS, Arrivals, Cluster, Machine, Slowdown

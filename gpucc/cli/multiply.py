@@ -72,8 +72,8 @@ def multiply(
     """
     from gpucc import Engine, files
     from gpucc.cli.tiles import goes_by_tiles, parse_size, result_of
-    from gpucc.engine.stored import watching
     from gpucc.files.growing import growing_output
+    from gpucc.stored import watching
 
     limit = None if memory_limit is None else parse_size("--memory-limit", memory_limit)
     settings: dict[str, Any] = {"code": parse_code(code), "redundancy": parse_redundancy(redundancy)}

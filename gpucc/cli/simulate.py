@@ -17,7 +17,7 @@ from gpucc.devices.host import core_count
 from gpucc.errors import SettingError
 
 if TYPE_CHECKING:
-    from gpucc.simulation.cluster import Scenario, Settings
+    from gpucc.simulation.cluster import Scenario, StudySettings
     from gpucc.simulation.runner import Runner
     from gpucc.simulation.summary import Interval, Summary
 
@@ -58,7 +58,7 @@ def simulate(
             )
         _redraw(figures, runs, seed, as_json)
         return
-    settings = simulation.Settings(
+    settings = simulation.StudySettings(
         "adaptive" if policy is None else policy,
         1.0 if redundancy is None else redundancy,
         scenario != "paper" if purge is None else purge,
@@ -93,7 +93,7 @@ def _scenario(name: str) -> Scenario:
     return read_cluster(Path(name))
 
 
-def _report(scenario: str, settings: Settings, summary: Summary) -> str:
+def _report(scenario: str, settings: StudySettings, summary: Summary) -> str:
     unit = "step" if scenario == "paper" else "second"
     switches = {"purging": settings.purge, "reinforcing": settings.reinforce}
     rows = {

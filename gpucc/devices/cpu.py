@@ -180,7 +180,7 @@ class Cpu(Device):
     def kernels(self, dtype: np.dtype[Any]) -> ModuleType:
         if dtype not in self._kernels:
             # Ctrl-C reaches the main thread alone. There it would leave Numba half imported, for good.
-            self._kernels[dtype] = threads.run_apart(partial(_load_kernels, dtype), "gpucc-compile")
+            self._kernels[dtype] = threads.run_in_thread(partial(_load_kernels, dtype), "gpucc-compile")
         return self._kernels[dtype]
 
     def adopt(self, array: Array) -> Buffer:

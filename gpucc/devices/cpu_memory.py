@@ -23,7 +23,9 @@ _CGROUP = Path("/sys/fs/cgroup")
 
 def free_memory() -> int:
     """Bytes that this process can still take, within its container's limits and its own."""
-    return max(0, min(psutil.virtual_memory().available, host.cgroup_room(_CGROUP), host.rlimit_room()))
+    return max(
+        0, min(psutil.virtual_memory().available, host.free_under_cgroup(_CGROUP), host.free_under_rlimit())
+    )
 
 
 class BufferPool:

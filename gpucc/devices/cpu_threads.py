@@ -22,7 +22,7 @@ def in_threads(run: Callable[[int], object], count: int) -> None:
     """Call ``run(0)`` here, and the others of ``range(count)`` beside it if there can be threads."""
     errors: list[Exception] = []
 
-    def apart(index: int) -> None:
+    def in_thread(index: int) -> None:
         try:
             run(index)
         except Exception as error:
@@ -32,7 +32,7 @@ def in_threads(run: Callable[[int], object], count: int) -> None:
     try:
         for index in range(1, count):
             try:
-                started.append(threads.start(partial(apart, index), "gpucc-kernel"))
+                started.append(threads.start(partial(in_thread, index), "gpucc-kernel"))
             except threads.NoThreads:
                 run(index)
         run(0)

@@ -23,24 +23,24 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def cgroup_room(mount: Path) -> int:
+def free_under_cgroup(mount: Path) -> int:
     """Bytes left under the tightest limit of this process's control group and those above it."""
-    room = _NO_LIMIT
+    spare_bytes = _NO_LIMIT
     for file in _limit_files(mount, os.getpid()):
         with suppress(OSError, ValueError):  # "max" is no number, and no limit
             if (limit := int(file.read_text())) < _NO_LIMIT:
-                room = min(room, limit - _usage(file.parent))
-    return room
+                spare_bytes = min(spare_bytes, limit - _usage(file.parent))
+    return spare_bytes
 
 
-def rlimit_room() -> int:
+def free_under_rlimit() -> int:
     """Bytes left under ``ulimit -d`` and ``ulimit -v``."""
-    room = _NO_LIMIT
+    spare_bytes = _NO_LIMIT
     if sys.platform == "linux":
         for kind, field in (resource.RLIMIT_DATA, "data"), (resource.RLIMIT_AS, "vms"):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                room = min(room, limit - getattr(psutil.Process().memory_info(), field))
-    return room
+                spare_bytes = min(spare_bytes, limit - getattr(psutil.Process().memory_info(), field))
+    return spare_bytes
 
 
 def _usage(group: Path) -> int:

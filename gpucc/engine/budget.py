@@ -7,8 +7,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from gpucc.core.context import Context
 from gpucc.devices import Device
-from gpucc.engine.context import Context
 from gpucc.errors import JobTimeoutError
 from gpucc.tables import size_text
 from gpucc.threads import SafeCondition

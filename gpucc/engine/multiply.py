@@ -8,22 +8,22 @@ import numpy as np
 
 from gpucc import threads
 from gpucc.codes import Uncoded, accuracy
+from gpucc.core.context import Context
+from gpucc.core.operand import Problem
+from gpucc.core.output import DiskFull, Output
+from gpucc.core.plan import FullPlan
+from gpucc.core.reports import Report
+from gpucc.core.shapes import windows
+from gpucc.core.symmetry import mirror
 from gpucc.devices import CPU, Array
-from gpucc.engine.coded import CodedProduct, NotOrdinary, RoundsBadly
-from gpucc.engine.context import Context
-from gpucc.engine.fast import Unsuited, fast_product
-from gpucc.engine.operand import Problem
-from gpucc.engine.output import NoRoomOnDisk, Output
-from gpucc.engine.reports import Report
-from gpucc.engine.resident.attempts import NeedsWorkers
-from gpucc.engine.resident.capacity import NoRoomOnWorkers
-from gpucc.engine.resident.product import NeedsDouble
+from gpucc.engine.routes import promised_type
 from gpucc.engine.runtime import Runtime
-from gpucc.engine.symmetry import mirror
 from gpucc.errors import CapacityError, DeviceError, WorkersLostError
-from gpucc.planning.plan import FullPlan
-from gpucc.planning.routes import promised_type
-from gpucc.planning.shapes import windows
+from gpucc.methods.coded.product import CodedProduct, NotOrdinary, RoundsBadly
+from gpucc.methods.resident.attempts import NeedsWorkers
+from gpucc.methods.resident.capacity import WorkersFull
+from gpucc.methods.resident.product import NeedsDouble
+from gpucc.methods.strassen.method import Unsuited, fast_product
 
 _SMALLER_TRIES = 3
 
@@ -79,7 +79,7 @@ def multiply(
         except threads.NoThreads:
             request = request._replace(alone=True)
         except NotOrdinary:
-            request = request._replace(hopeful=False)
+            request = request._replace(speculative=False)
         except Unsuited:
             request = request._replace(unsuited=True)
         except NeedsDouble:
@@ -90,11 +90,11 @@ def multiply(
             context.record(Report(notes=("these operands round badly, so plain tiles gave the result",)))
             double = not (plan and plan.narrow)  # tensor cores cut their sums short, so float32 may yet do
             request = request._replace(code=Uncoded(error.grid), double=double, narrow=None, resident=False)
-        except NoRoomOnWorkers as error:
+        except WorkersFull as error:
             raise CapacityError(*error.args) from None
         except MemoryError as error:
             # A worker has less than the master, or the estimate was off.
-            if plan is None or isinstance(error, NoRoomOnDisk):
+            if plan is None or isinstance(error, DiskFull):
                 raise
             if (shortages := shortages + 1) == _SMALLER_TRIES:
                 raise CapacityError(

@@ -13,18 +13,19 @@ import numpy as np
 from gpucc import threads
 from gpucc.blas import use_threads
 from gpucc.codes import Uncoded, accuracy
+from gpucc.core.context import Context
+from gpucc.core.operand import Problem, ResidentOperand
+from gpucc.core.plan import FullPlan
+from gpucc.core.request import Request, Settings
+from gpucc.core.sampling import is_balanced, looks_whole, overlap
 from gpucc.devices import CPU, Device, get_device
 from gpucc.engine.budget import Budget
-from gpucc.engine.context import Context
-from gpucc.engine.operand import Problem, ResidentOperand
-from gpucc.engine.pool import Pool
-from gpucc.engine.readings import LiveReadings
-from gpucc.engine.resident.forms import Residents
-from gpucc.engine.sampling import is_balanced, looks_whole, overlap
+from gpucc.engine.routes import Route, promised_type
 from gpucc.errors import DeviceError
-from gpucc.planning import Planner, Request, Settings
-from gpucc.planning.plan import FullPlan
-from gpucc.planning.routes import Route, promised_type
+from gpucc.methods.coded.planner import Planner
+from gpucc.methods.coded.readings import LiveReadings
+from gpucc.methods.resident.method import Residents
+from gpucc.tasks.pool import Pool
 
 _USUAL_AMPLIFICATION = 5.0  # of a decoding with a parity or two
 
@@ -53,7 +54,7 @@ class Runtime:
     def request(self, problem: Problem, context: Context) -> Request:
         a, b = problem.a, problem.b
         matrix = a.matrix if isinstance(a, ResidentOperand) else None
-        if matrix and not matrix.owned and self.planner.router.beside(problem.device.name):
+        if matrix and not matrix.owned and self.planner.router.is_colocated(problem.device.name):
             matrix = None  # there are no shards, and may be no copy, so it is an operand like any other
         return Request(
             problem.shape,
@@ -66,7 +67,7 @@ class Runtime:
             symmetric=problem.symmetric,
             code=matrix.code if matrix else None,
             streamed=context.streamed,
-            hopeful=not isinstance(a, ResidentOperand),
+            speculative=not isinstance(a, ResidentOperand),
             open_loop=context.open_loop,
             alone=threads.exiting(),
             narrow=problem.narrow,
@@ -77,15 +78,17 @@ class Runtime:
     ) -> FullPlan:
         """The plan, after a look at the operands' values if it depends on them."""
         code = self.settings.code
-        route = context.apart(code, partial(self.planner.router.route, request))
+        route = context.interruptibly(code, partial(self.planner.router.route, request))
         if route.narrow:
             devices = [problem.device] if route.why_direct else self.pool.devices
             if not all(self._takes(device, route.narrow, context) for device in devices if not device.failed):
                 request = request._replace(narrow=None)
         if explain:  # it shows the plan that would give the result
-            request = request._replace(hopeful=False)
+            request = request._replace(speculative=False)
         request = self._after_a_look(request, problem, route, context)
-        plan = context.apart(code, partial(self.planner.plan, request, self._readings, explain=explain))
+        plan = context.interruptibly(
+            code, partial(self.planner.plan, request, self._readings, explain=explain)
+        )
         if plan.recursion:  # a closer look now pays
             plan = self.planner.plan(_after_a_closer_look(request, problem), self._readings, explain=explain)
         if explain and plan.code and plan.resident and isinstance(problem.a, ResidentOperand):
@@ -105,7 +108,7 @@ class Runtime:
                 self._takes(problem.device, dtype, context)  # its kernels gather the samples
             problem.look_ahead()
         with np.errstate(all="ignore"):
-            if problem.device is CPU or not (coded and request.hopeful and problem.needs_a_look):
+            if problem.device is CPU or not (coded and request.speculative and problem.needs_a_look):
                 request = request._replace(repeats=problem.has_repeats())
             chooses = coded and not (settings.code or request.code or request.resident or request.symmetric)
             if not chooses or settings.accuracy != "componentwise":

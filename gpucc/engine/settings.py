@@ -7,10 +7,9 @@ from typing import Any
 
 from gpucc.checks import number
 from gpucc.codes import Code
+from gpucc.core.request import ACCURACIES, Settings
 from gpucc.devices import gpu_count
 from gpucc.errors import SettingError
-from gpucc.planning import Settings
-from gpucc.planning.request import ACCURACIES
 from gpucc.workers.base import WorkerPool, WorkerSpec
 from gpucc.workers.local import Worker
 

@@ -8,9 +8,14 @@ from typing import Any
 import numpy as np
 
 from gpucc import blas
+from gpucc.core.context import Context
+from gpucc.core.operand import Operand, Problem
+from gpucc.core.output import Output
+from gpucc.core.reports import Report
+from gpucc.core.symmetry import is_transpose
 from gpucc.devices import CPU, Array
-from gpucc.engine import Context, Operand, Output, Problem, Report, Runtime, multiply
-from gpucc.engine.symmetry import is_transpose
+from gpucc.engine.multiply import multiply
+from gpucc.engine.runtime import Runtime
 from gpucc.frontend.folding import Folding, core_last, inverse
 from gpucc.frontend.operands import (
     ResidentView,

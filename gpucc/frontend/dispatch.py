@@ -13,8 +13,10 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
+from gpucc.core.context import Context
+from gpucc.core.reports import Report, Trace
 from gpucc.devices import Device
-from gpucc.engine import Context, Report, Runtime, Trace
+from gpucc.engine.runtime import Runtime
 from gpucc.errors import GpuccError
 from gpucc.frontend.job import Job, JobState
 from gpucc.frontend.reentry import interrupts_a_call

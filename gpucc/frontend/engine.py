@@ -9,16 +9,16 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
 from gpucc.codes import Code
-from gpucc.engine import Runtime, Stats
-from gpucc.engine.pool import Pool
-from gpucc.engine.reports import stats_table
+from gpucc.core.plan import Plan
+from gpucc.core.reports import Stats, stats_table
+from gpucc.engine.runtime import Runtime
 from gpucc.engine.settings import checked_patience, checked_settings, checked_workers
 from gpucc.errors import GpuccError, SettingError
 from gpucc.frontend.job import Job
 from gpucc.frontend.session import Session
-from gpucc.planning import Plan
 from gpucc.scheduling import Scheduler, Tuning
 from gpucc.tables import Table, Tabular
+from gpucc.tasks.pool import Pool
 from gpucc.workers.base import WorkerSpec
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from math import prod
 
+from gpucc.core.shapes import Shape
+from gpucc.core.stack import Stack
 from gpucc.devices import Array
-from gpucc.engine import Stack
-from gpucc.planning import Shape
 
 
 class Folding:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
-from gpucc.engine import Report, Trace
+from gpucc.core.reports import Report, Trace
 from gpucc.threads import SafeCondition
 
 _log = logging.getLogger("gpucc")

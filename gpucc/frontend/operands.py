@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from gpucc.core.operand import ResidentOperand
 from gpucc.devices import Array, Device, device_of, get_device
-from gpucc.engine import ResidentOperand
 from gpucc.errors import SettingError
 from gpucc.stores import check_finished
 

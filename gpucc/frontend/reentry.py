@@ -6,7 +6,8 @@ import sys
 from itertools import dropwhile
 from traceback import walk_stack
 
-_OURS = ("gpucc.engine.", "gpucc.frontend.", "gpucc.workers.", "concurrent.futures._base")
+_RUNNING = "frontend", "stored", "engine", "methods", "arithmetic", "verify", "tasks", "core", "workers"
+_OURS = (*(f"gpucc.{package}." for package in _RUNNING), "concurrent.futures._base")
 
 
 def interrupts_a_call() -> bool:

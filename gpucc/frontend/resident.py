@@ -11,11 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from gpucc.checks import whole
 from gpucc.codes import Systematic, Uncoded
+from gpucc.core.operand import RELEASED, ResidentMatrix, ResidentOperand
 from gpucc.devices import CPU, Array, device_of
-from gpucc.engine import ResidentMatrix, ResidentOperand
-from gpucc.engine.operand import RELEASED
-from gpucc.engine.readings import check_fits
-from gpucc.engine.resident.forms import conjugate
 from gpucc.errors import GpuccError, SettingError
 from gpucc.frontend.operands import (
     ResidentView,
@@ -27,7 +24,9 @@ from gpucc.frontend.operands import (
     on_torch_stream,
 )
 from gpucc.frontend.session import Session
-from gpucc.planning.layout import Protection, Spares, wanted_stripes
+from gpucc.methods.coded.readings import check_fits
+from gpucc.methods.resident.layout import Protection, Spares, wanted_stripes
+from gpucc.methods.resident.method import conjugate
 
 _WATCHED = 16  # entries of a matrix that is not copied
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no length of row

@@ -13,8 +13,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gpucc import blas
+from gpucc.core.context import Context
+from gpucc.core.plan import Plan
+from gpucc.core.request import Request
 from gpucc.devices import CPU
-from gpucc.engine import Context, Runtime
+from gpucc.engine.routes import Router
+from gpucc.engine.runtime import Runtime
 from gpucc.errors import GpuccError, JobTimeoutError, SettingError
 from gpucc.frontend.call import Call, Foreign
 from gpucc.frontend.dispatch import Dispatcher
@@ -32,9 +36,7 @@ from gpucc.frontend.operands import (
 )
 from gpucc.frontend.snapshot import Snapshot
 from gpucc.frontend.stored import StoredCall, goes_by_tiles, stored_call
-from gpucc.planning import Plan, Request
-from gpucc.planning.recursion import LEAST_COMPLEX
-from gpucc.planning.routes import Router
+from gpucc.methods.strassen.model import LEAST_COMPLEX
 
 SMALL_ENTRIES = LEAST_COMPLEX**2  # an A with fewer is of no interest to Strassen's algorithm
 

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc.core.context import Context
+from gpucc.core.plan import Plan
+from gpucc.core.request import Settings
+from gpucc.core.symmetry import is_transpose
 from gpucc.devices import CPU
-from gpucc.engine import Context, Runtime
-from gpucc.engine.readings import check_fits
-from gpucc.engine.stored import StoredProblem, multiply_stored, plan_stored
-from gpucc.engine.symmetry import is_transpose
+from gpucc.engine.runtime import Runtime
 from gpucc.errors import SettingError
 from gpucc.frontend.folding import Folding, core_last
 from gpucc.frontend.operands import as_array
 from gpucc.frontend.rules import consult
-from gpucc.planning import Plan, Settings
+from gpucc.methods.coded.readings import check_fits
+from gpucc.stored import StoredProblem, multiply_stored, plan_stored
 from gpucc.stores import Store, check_finished, is_lazy, is_stored, store_of
 from gpucc.stores.sources import has_journal
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from gpucc.scheduling.state import LIVE, Job, Worker
+from gpucc.scheduling.state import LIVE, ScheduledJob, ScheduledWorker
 from gpucc.scheduling.views import expected_finishes
 
 _ERRATIC = 0.25  # the spread from which tasks finish far enough out of order for a spare one to overtake them
 _SUPPLY = 3  # tasks: one whose result is on its way, one running and one waiting
 
 
-def should_take(worker: Worker, job: Job, waiting: float, now: float) -> bool:
+def should_take(worker: ScheduledWorker, job: ScheduledJob, waiting: float, now: float) -> bool:
     """Whether the busy workers could not finish all ``waiting`` tasks before this worker finished one.
 
     Idle workers are asked fastest first, so need not be counted. A worker thus declines only in favour of a
@@ -37,7 +37,7 @@ def should_take(worker: Worker, job: Job, waiting: float, now: float) -> bool:
     return True
 
 
-def would_help(worker: Worker, job: Job, now: float, contested: bool) -> bool:
+def would_help(worker: ScheduledWorker, job: ScheduledJob, now: float, contested: bool) -> bool:
     """Whether a spare task on this worker should finish before the job otherwise would.
 
     Unless a later job wants the place (``contested``), it is enough that the worker might run dry.

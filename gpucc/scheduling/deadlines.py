@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 
 from gpucc.scheduling.sizes import SLOW_LINK, SLOW_RATE
-from gpucc.scheduling.state import LIVE, Worker
+from gpucc.scheduling.state import LIVE, ScheduledWorker
 
 GRACE = 0.03  # seconds
 PROMPT = 0.05  # the share of the grace that is left where workers are known to pause
@@ -17,14 +17,14 @@ _HOPELESS = 10  # expected task times
 class Deadlines:
     """One alarm for each busy worker. ``grace`` is the lateness that means nothing: a descheduled thread."""
 
-    def __init__(self, workers: dict[int, Worker], grace: float, eager: bool) -> None:
+    def __init__(self, workers: dict[int, ScheduledWorker], grace: float, eager: bool) -> None:
         self._workers = workers
         self._grace = grace
         self._eager = eager  # whether to act on a late worker, or only on an overdue one
         self.prompt = False  # whether a worker is late as soon as it takes longer than usual
         self._alarms: list[tuple[float, int]] = []  # a heap; an entry counts while it matches its worker
 
-    def begin(self, worker: Worker, now: float) -> None:
+    def begin(self, worker: ScheduledWorker, now: float) -> None:
         """The worker should now be starting the first task that it holds."""
         task = worker.handed[0]
         timing, scale = task.timing, task.job.scale
@@ -35,7 +35,7 @@ class Deadlines:
         if self._grace < math.inf:
             self.arm(worker)
 
-    def arm(self, worker: Worker) -> None:
+    def arm(self, worker: ScheduledWorker) -> None:
         task = worker.handed[0]
         if task.timing.measured:
             worker.limit = task.timing.limit * task.job.scale + self._grace
@@ -53,10 +53,10 @@ class Deadlines:
         if alarm < math.inf:
             heapq.heappush(self._alarms, (alarm, worker.id))
 
-    def overdue_at(self, worker: Worker) -> float:
+    def overdue_at(self, worker: ScheduledWorker) -> float:
         return worker.since + 2 * worker.limit + 8 * self._grace
 
-    def hopeless_at(self, worker: Worker, patience: float, arrived: float) -> float:
+    def hopeless_at(self, worker: ScheduledWorker, patience: float, arrived: float) -> float:
         """When a job that ``arrived`` then stops waiting for an overdue worker, if there is no other."""
         if worker.busy:
             return math.inf
@@ -75,14 +75,14 @@ class Deadlines:
             heapq.heappop(alarms)
         return math.inf
 
-    def expired(self, now: float) -> Iterator[Worker]:
+    def expired(self, now: float) -> Iterator[ScheduledWorker]:
         while self.next() <= now and self._alarms:
             worker = self._workers[heapq.heappop(self._alarms)[1]]
             worker.alarm = math.inf
             yield worker
 
     @staticmethod
-    def _expected(worker: Worker) -> float:
+    def _expected(worker: ScheduledWorker) -> float:
         task = worker.handed[0]
         timing, size = task.timing, task.job.size
         if timing.measured:

@@ -15,29 +15,29 @@ from operator import attrgetter
 from gpucc.scheduling.adaptive import should_take, would_help
 from gpucc.scheduling.deadlines import Deadlines
 from gpucc.scheduling.messages import Instruction, Run
-from gpucc.scheduling.state import Job, SizeClass, Task, Worker
+from gpucc.scheduling.state import ScheduledJob, ScheduledTask, ScheduledWorker, SizeClass
 
 _order = attrgetter("order")
 _PROBE_BEYOND = 2.5  # a worker this much slower than the fastest may never be chosen, so never be timed
 
 
-class Dispatcher:
+class TaskDispatcher:
     """Hands out tasks, appending the instructions to ``out``."""
 
-    def __init__(self, workers: dict[int, Worker], deadlines: Deadlines, prefetch: int) -> None:
+    def __init__(self, workers: dict[int, ScheduledWorker], deadlines: Deadlines, prefetch: int) -> None:
         self.out: list[Instruction] = []
-        self.tasks: dict[int, Task] = {}
+        self.tasks: dict[int, ScheduledTask] = {}
         self._workers = workers
         self._deadlines = deadlines
         self._prefetch = prefetch
         self._next_task = 0
-        self._wanting: list[Job] = []  # those with demand, by order
-        self._sparing: list[Job] = []  # those with spare tasks, by order
+        self._wanting: list[ScheduledJob] = []  # those with demand, by order
+        self._sparing: list[ScheduledJob] = []  # those with spare tasks, by order
         self.idle: list[tuple[float, int]] = []  # live workers with no task, fastest first at
         self._idle_size: SizeClass | None = None  # this size of task
         self._probe_cursor = 0
 
-    def review(self, job: Job) -> None:
+    def review(self, job: ScheduledJob) -> None:
         """Bring the job's demand up to date with its counts."""
         demand = job.needed - job.done - job.expected
         if demand <= 0 or job.closed:
@@ -49,14 +49,14 @@ class Dispatcher:
                 insort(self._wanting, job, key=_order)
             job.demand = demand
 
-    def set_spare(self, job: Job, spare: int) -> None:
+    def set_spare(self, job: ScheduledJob, spare: int) -> None:
         if spare and not job.spare:
             insort(self._sparing, job, key=_order)
         elif job.spare and not spare:
             self._sparing.remove(job)
         job.spare = spare
 
-    def reserve(self, job: Job, worker: Worker, count: int) -> None:
+    def reserve(self, job: ScheduledJob, worker: ScheduledWorker, count: int) -> None:
         """Queue tasks for one worker, ahead of those of later jobs."""
         job.reserved[worker.id] = job.reserved.get(worker.id, 0) + count
         job.expected += count
@@ -65,23 +65,23 @@ class Dispatcher:
         else:
             worker.queue.append(job)
 
-    def unreserve(self, job: Job) -> None:
+    def unreserve(self, job: ScheduledJob) -> None:
         """Withdraw the job's reserved tasks. Its entries in the workers' queues are dropped when reached."""
         job.expected -= sum(job.reserved.values())
         job.reserved.clear()
 
-    def mark_idle(self, worker: Worker) -> None:
+    def mark_idle(self, worker: ScheduledWorker) -> None:
         """List a live worker as idle."""
         step = self._idle_size.timings[worker.id].step if self._idle_size else 0.0
         worker.idle_key = (step, worker.id)
         insort(self.idle, worker.idle_key)
 
-    def mark_busy(self, worker: Worker) -> None:
+    def mark_busy(self, worker: ScheduledWorker) -> None:
         if worker.idle_key is not None:
             del self.idle[bisect_left(self.idle, worker.idle_key)]
             worker.idle_key = None
 
-    def feed(self, worker: Worker, now: float) -> None:
+    def feed(self, worker: ScheduledWorker, now: float) -> None:
         """Fill a live worker's free places with reserved tasks and demand, oldest job first."""
         handed, prefetch = worker.handed, self._prefetch
         while len(handed) < prefetch and self._feed_one(worker, now):
@@ -115,7 +115,7 @@ class Dispatcher:
             else:
                 at += 1
 
-    def probe(self, job: Job, now: float) -> None:
+    def probe(self, job: ScheduledJob, now: float) -> None:
         """Time a slow worker again, with a task that the job does not wait for. It may have recovered."""
         size = job.size
         for _ in range(min(len(self.idle), 4)):
@@ -135,7 +135,7 @@ class Dispatcher:
         for worker in workers:
             self.mark_idle(worker)
 
-    def _feed_one(self, worker: Worker, now: float) -> bool:
+    def _feed_one(self, worker: ScheduledWorker, now: float) -> bool:
         queue = worker.queue
         while queue and worker.id not in queue[0].reserved:
             queue.popleft()
@@ -164,7 +164,7 @@ class Dispatcher:
         self.hand(job, worker, now, True, job.helpers is not None and worker.id in job.helpers)
         return True
 
-    def _overtake(self, worker: Worker, now: float) -> bool:
+    def _overtake(self, worker: ScheduledWorker, now: float) -> bool:
         """Put a spare task of the oldest job ahead of later jobs, if that should finish it sooner."""
         job, contested = self._sparing[0], bool(self._wanting or worker.queue)
         if (job.allowed is None or worker.id in job.allowed) and would_help(worker, job, now, contested):
@@ -173,11 +173,15 @@ class Dispatcher:
             return True
         return False
 
-    def hand(self, job: Job, worker: Worker, now: float, counted: bool, extra: bool = False) -> None:
+    def hand(
+        self, job: ScheduledJob, worker: ScheduledWorker, now: float, counted: bool, extra: bool = False
+    ) -> None:
         number = self._next_task
         self._next_task += 1
         timing = job.size.timings[worker.id]
-        task = Task(number, job, worker, timing, timing.step * job.scale, bool(worker.handed), counted)
+        task = ScheduledTask(
+            number, job, worker, timing, timing.step * job.scale, bool(worker.handed), counted
+        )
         self.tasks[number] = job.handed[number] = task
         worker.handed.append(task)
         if task.prefetched:

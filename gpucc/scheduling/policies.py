@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from gpucc.scheduling.shares import Apportioner, optimal_shares
-from gpucc.scheduling.state import LIVE, Job, SizeClass, Worker
+from gpucc.scheduling.state import LIVE, ScheduledJob, ScheduledWorker, SizeClass
 
 POLICIES = ("adaptive", "uniform", "optimal")
 _KEPT = 64
@@ -21,7 +21,7 @@ class _Split:
 class Policy:
     """Keeps the current split of each shape of job, and renews it as estimates and workers change."""
 
-    def __init__(self, name: str, workers: dict[int, Worker], floor: float) -> None:
+    def __init__(self, name: str, workers: dict[int, ScheduledWorker], floor: float) -> None:
         self.name = name
         self._workers = workers
         self._floor = floor
@@ -32,7 +32,7 @@ class Policy:
         """The set of live workers, or one's speed, is not what it was."""
         self._version += 1
 
-    def assign(self, job: Job, arrival_rate: float | None) -> dict[int, int] | None:
+    def assign(self, job: ScheduledJob, arrival_rate: float | None) -> dict[int, int] | None:
         """Tasks for each worker, or None to leave them for whichever workers will finish them first."""
         if self.name == "adaptive":
             return None
@@ -75,17 +75,17 @@ class Policy:
         rates = {w: 1 / (step or average) for w, step in steps.items()}
         return Apportioner(rates, {w: 1 + (starts[w] - now) * rates[w] for w in rates}).take(tasks)
 
-    def _live(self, allowed: frozenset[int] | None) -> list[Worker]:
+    def _live(self, allowed: frozenset[int] | None) -> list[ScheduledWorker]:
         return [w for w in self._workers.values() if w.state == LIVE and (allowed is None or w.id in allowed)]
 
     def _shares(
-        self, live: list[Worker], size: SizeClass, tasks: float, rate: float | None
+        self, live: list[ScheduledWorker], size: SizeClass, tasks: float, rate: float | None
     ) -> dict[int, float]:
         if self.name == "uniform":
             return {w.id: 1 / len(live) for w in live}
         return optimal_shares(live, size, tasks, rate, self._floor)
 
 
-def _known(worker: Worker, size: SizeClass) -> bool:
+def _known(worker: ScheduledWorker, size: SizeClass) -> bool:
     # A first sample alone may be mostly warm-up.
     return size.timings[worker.id].samples > 1 or bool(worker.rate)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 
-from gpucc.scheduling.state import LIVE, Job, Worker
+from gpucc.scheduling.state import LIVE, ScheduledJob, ScheduledWorker
 
 
-def reinforcements(job: Job, workers: dict[int, Worker], threshold: float) -> dict[int, int]:
+def reinforcements(
+    job: ScheduledJob, workers: dict[int, ScheduledWorker], threshold: float
+) -> dict[int, int]:
     """Further tasks for workers that have moved on from ``job``. Records them as its helpers.
 
     The deficit μ_Δ = μ_E − μ_R − μ_FB is the rate expected of the workers still on the job, less their

@@ -9,12 +9,22 @@ from typing import Any
 from gpucc.errors import SettingError
 from gpucc.scheduling import messages as m
 from gpucc.scheduling.deadlines import GRACE, Deadlines
-from gpucc.scheduling.dispatch import Dispatcher
+from gpucc.scheduling.dispatch import TaskDispatcher
 from gpucc.scheduling.estimators import ArrivalRate
 from gpucc.scheduling.policies import POLICIES, Policy
 from gpucc.scheduling.reinforce import reinforcements
 from gpucc.scheduling.sizes import SizeClasses
-from gpucc.scheduling.state import JUMP, LATE, LIVE, LOST, OVERDUE, Job, Task, Worker, WorkerView
+from gpucc.scheduling.state import (
+    JUMP,
+    LATE,
+    LIVE,
+    LOST,
+    OVERDUE,
+    ScheduledJob,
+    ScheduledTask,
+    ScheduledWorker,
+    WorkerView,
+)
 from gpucc.scheduling.stragglers import Stragglers
 from gpucc.scheduling.tuning import Tuning
 from gpucc.scheduling.views import expected_finishes, view, work_left
@@ -58,15 +68,15 @@ class Scheduler:
         self._reinforce = reinforce
         self._given_rate = arrival_rate
         self._probing = grace < math.inf
-        self._workers: dict[int, Worker] = {}
+        self._workers: dict[int, ScheduledWorker] = {}
         self._overdue = 0
-        self._jobs: dict[int, Job] = {}  # the open ones, and closed ones that still have tasks
+        self._jobs: dict[int, ScheduledJob] = {}  # the open ones, and closed ones that still have tasks
         self._arrivals = ArrivalRate()
         self._stragglers = Stragglers(grace)
         self._sizes = SizeClasses(self._workers, tuning.forgetting, tuning.batch)
         self._policy = Policy(policy, self._workers, tuning.floor)
         self._deadlines = Deadlines(self._workers, grace, eager=reinforce)
-        self._dispatcher = Dispatcher(self._workers, self._deadlines, prefetch)
+        self._dispatcher = TaskDispatcher(self._workers, self._deadlines, prefetch)
         self._handlers: dict[type, Callable[[Any, float], None]] = {
             m.WorkerJoined: self._worker_joined,
             m.WorkerLost: self._worker_lost,
@@ -145,7 +155,7 @@ class Scheduler:
             return
         declared = self.tuning.gflops
         rate = event.rate or (declared[event.worker] * 1e9 if event.worker < len(declared) else None)
-        worker = Worker(event.worker, rate, event.variability, event.link_rate)
+        worker = ScheduledWorker(event.worker, rate, event.variability, event.link_rate)
         self._workers[worker.id] = worker
         self._sizes.add(worker)
         self._policy.changed()
@@ -197,13 +207,13 @@ class Scheduler:
             self._write_off(worker)
             self._send_purge(task for task in worker.handed[1:] if not (task.counted or task.job.pinned))
 
-    def _set_state(self, worker: Worker, state: int) -> None:
+    def _set_state(self, worker: ScheduledWorker, state: int) -> None:
         self._overdue += (state == OVERDUE) - (worker.state == OVERDUE)
         worker.state = state
         self._sizes.changed()
         self._policy.changed()
 
-    def _write_off(self, worker: Worker) -> None:
+    def _write_off(self, worker: ScheduledWorker) -> None:
         """Stop counting on a worker."""
         for task in worker.handed:
             if task.counted:
@@ -218,7 +228,7 @@ class Scheduler:
         for job in self._jobs.values():
             self._widen(job)
 
-    def _widen(self, job: Job) -> None:
+    def _widen(self, job: ScheduledJob) -> None:
         """Open a job to all workers if none of its own is live. Those that have refused it come last."""
         workers = self._workers
         if job.allowed is not None and not any(
@@ -226,10 +236,10 @@ class Scheduler:
         ):
             job.allowed = (job.refused_by and self._takers(job)) or None
 
-    def _takers(self, job: Job) -> frozenset[int]:
+    def _takers(self, job: ScheduledJob) -> frozenset[int]:
         return frozenset(w.id for w in self._workers.values() if w.state < OVERDUE) - job.refused_by
 
-    def _recover(self, worker: Worker) -> None:
+    def _recover(self, worker: ScheduledWorker) -> None:
         if worker.withheld:
             return
         if worker.state == OVERDUE:
@@ -255,7 +265,7 @@ class Scheduler:
     def _job_arrived(self, event: m.JobArrived, now: float) -> None:
         cost = max(event.cost, _TINY)
         size = self._sizes.get(cost, event.bytes_in + event.bytes_out)
-        job = self._jobs[event.job] = Job(
+        job = self._jobs[event.job] = ScheduledJob(
             event.job,
             (event.job if event.order is None else event.order, event.job),
             event.needed,
@@ -287,11 +297,13 @@ class Scheduler:
         if worker := self._workers.get(event.worker):
             cost = max(event.cost, _TINY)
             size, order = self._sizes.get(cost, event.nbytes), (event.job, event.job)
-            job = Job(event.job, order, 0, 1, size, cost, cost / size.cost, now, purge=False, pinned=True)
+            job = ScheduledJob(
+                event.job, order, 0, 1, size, cost, cost / size.cost, now, purge=False, pinned=True
+            )
             self._jobs[event.job] = job
             self._dispatcher.hand(job, worker, now, counted=False)
 
-    def _place(self, job: Job, counts: Mapping[int, int], now: float) -> None:
+    def _place(self, job: ScheduledJob, counts: Mapping[int, int], now: float) -> None:
         workers = [w for w in map(self._workers.get, counts) if w and w.state < OVERDUE and counts[w.id] > 0]
         for worker in workers:
             self._dispatcher.reserve(job, worker, counts[worker.id])
@@ -310,7 +322,7 @@ class Scheduler:
         self._widen(job)
         self._progress(job)
 
-    def _progress(self, job: Job) -> None:
+    def _progress(self, job: ScheduledJob) -> None:
         if job.done >= job.needed and not job.decoding and not job.closed:
             job.decoding = True
             self._dispatcher.out.append(m.Decode(job.id))
@@ -324,7 +336,7 @@ class Scheduler:
         if job := self._jobs.get(event.job):
             self._close(job, purge=job.purge or event.cancelled)
 
-    def _close(self, job: Job, *, purge: bool) -> None:
+    def _close(self, job: ScheduledJob, *, purge: bool) -> None:
         job.closed = True
         self._dispatcher.set_spare(job, 0)
         self._dispatcher.review(job)
@@ -333,13 +345,13 @@ class Scheduler:
             self._send_purge(job.handed.values())
         self._retire(job)
 
-    def _retire(self, job: Job) -> None:
+    def _retire(self, job: ScheduledJob) -> None:
         if job.closed and not job.handed and not job.reserved:
             self._jobs.pop(job.id, None)
 
     # Tasks
 
-    def _send_purge(self, tasks: Iterable[Task]) -> None:
+    def _send_purge(self, tasks: Iterable[ScheduledTask]) -> None:
         if fresh := [task for task in tasks if not task.purged]:
             for task in fresh:
                 task.purged = True
@@ -384,7 +396,7 @@ class Scheduler:
         if worker.state == LIVE:
             self._refill(worker, now)
 
-    def _learn(self, task: Task, event: m.TaskDone, now: float) -> None:
+    def _learn(self, task: ScheduledTask, event: m.TaskDone, now: float) -> None:
         worker, size, scale = task.worker, task.job.size, task.job.scale
         waited = now - worker.since
         self._stragglers.observe(task, waited)
@@ -408,7 +420,7 @@ class Scheduler:
         if jumped and len(self._workers) <= JUMP:
             self._policy.changed()
 
-    def _remove(self, task: Task, now: float) -> None:
+    def _remove(self, task: ScheduledTask, now: float) -> None:
         worker, job = task.worker, task.job
         del self._dispatcher.tasks[task.id], job.handed[task.id]
         job.expected -= task.counted
@@ -422,7 +434,7 @@ class Scheduler:
         elif worker.state == LIVE and (running or worker.alarm == math.inf):
             self._deadlines.begin(worker, now)
 
-    def _refill(self, worker: Worker, now: float) -> None:
+    def _refill(self, worker: ScheduledWorker, now: float) -> None:
         if worker.handed or worker.queue:
             self._dispatcher.feed(worker, now)
         if not worker.handed and worker.idle_key is None:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from gpucc.scheduling.estimators import job_moments
 from gpucc.scheduling.split import optimal_split
-from gpucc.scheduling.state import SizeClass, Worker
+from gpucc.scheduling.state import ScheduledWorker, SizeClass
 
 SATURATED = 0.98  # the utilisation from which Theorem 1 is replaced by its limit
 
@@ -40,7 +40,7 @@ class Apportioner:
 
 
 def optimal_shares(
-    workers: list[Worker], size: SizeClass, tasks: float, arrival_rate: float | None, floor: float
+    workers: list[ScheduledWorker], size: SizeClass, tasks: float, arrival_rate: float | None, floor: float
 ) -> dict[int, float]:
     """Theorem 1 on the estimates, or its limit at saturation if the rate is unknown or too high for them."""
     timings = [size.timings[w.id] for w in workers]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from gpucc.scheduling.state import JUMP, SizeClass, Worker
+from gpucc.scheduling.state import JUMP, ScheduledWorker, SizeClass
 from gpucc.scheduling.timing import Timing
 
 SLOW_RATE = 1e9  # operations a second, and
@@ -19,7 +19,7 @@ SLOW_LINK = 1e8  # bytes a second: what to allow a worker of which nothing is kn
 class SizeClasses:
     """All the size classes seen so far. Their number is logarithmic in the range of sizes."""
 
-    def __init__(self, workers: dict[int, Worker], forgetting: float, batch: int) -> None:
+    def __init__(self, workers: dict[int, ScheduledWorker], forgetting: float, batch: int) -> None:
         self._workers = workers
         self._forgetting = forgetting
         self._batch = batch
@@ -43,12 +43,12 @@ class SizeClasses:
             return sorted(self._sizes.values(), key=lambda k: -k.cost * k.samples)
         return sorted(self._sizes.values(), key=lambda k: (round(abs(math.log2(k.cost / cost))), -k.samples))
 
-    def add(self, worker: Worker) -> None:
+    def add(self, worker: ScheduledWorker) -> None:
         for size in self._sizes.values():
             size.timings[worker.id] = self._first_timing(worker, size, ())
         self.changed()
 
-    def remove(self, worker: Worker) -> None:
+    def remove(self, worker: ScheduledWorker) -> None:
         for size in self._sizes.values():
             del size.timings[worker.id]
         self.changed()
@@ -58,7 +58,7 @@ class SizeClasses:
         for size in self._sizes.values():
             size.note(JUMP, self._workers)
 
-    def _first_timing(self, worker: Worker, size: SizeClass, nearest: Iterable[SizeClass]) -> Timing:
+    def _first_timing(self, worker: ScheduledWorker, size: SizeClass, nearest: Iterable[SizeClass]) -> Timing:
         guess = size.cost / worker.rate if worker.rate else 0.0
         for other in nearest:
             known = other.timings[worker.id]

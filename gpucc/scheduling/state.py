@@ -32,14 +32,16 @@ class WorkerView:
 
 
 @dataclass(slots=True, eq=False)
-class Worker:
+class ScheduledWorker:
     id: int
     rate: float | None = None
     variability: float | None = None
     link_rate: float | None = None
     state: int = LIVE
-    handed: list[Task] = field(default_factory=list)  # oldest first; the first is taken to be running
-    queue: deque[Job] = field(default_factory=deque)  # jobs with tasks reserved here, by their order
+    handed: list[ScheduledTask] = field(
+        default_factory=list
+    )  # oldest first; the first is taken to be running
+    queue: deque[ScheduledJob] = field(default_factory=deque)  # jobs with tasks reserved here, by their order
     since: float = 0.0  # when the running task began, as far as the master can tell
     due: float = 0.0  # when its result is expected
     residual: float = 0.0  # expected further wait, however long it has run: nothing for a steady worker
@@ -74,15 +76,17 @@ class SizeClass:
         self.pooled = 0.0  # tasks a second of all live workers
         self.fastest = 0.0  # the least step
         self.slowest = 0.0  # the longest measured wait for a result; 0 before the first
-        self.rivals: list[tuple[Worker, Timing, float]] = []  # fastest first, and how many each stands for
+        self.rivals: list[
+            tuple[ScheduledWorker, Timing, float]
+        ] = []  # fastest first, and how many each stands for
 
-    def note(self, news: int, workers: dict[int, Worker]) -> None:
+    def note(self, news: int, workers: dict[int, ScheduledWorker]) -> None:
         """Rank again once in at least as many samples as there are workers, so that a task pays O(log P)."""
         self.age += news
         if self.age >= JUMP and self.age >= len(workers):
             self.rank(workers)
 
-    def rank(self, workers: dict[int, Worker]) -> None:
+    def rank(self, workers: dict[int, ScheduledWorker]) -> None:
         self.age = 0
         known = [(workers[w], p) for w, p in self.timings.items() if p.step and workers[w].state == LIVE]
         known.sort(key=lambda pair: pair[1].step)
@@ -97,7 +101,7 @@ class SizeClass:
 
 
 @dataclass(slots=True, eq=False)
-class Job:
+class ScheduledJob:
     id: int
     order: tuple[int, int]
     needed: int
@@ -116,7 +120,7 @@ class Job:
     spare: int = 0  # further tasks that a worker with nothing else to do may take
     issued: int = 0
     reserved: dict[int, int] = field(default_factory=dict)  # by worker
-    handed: dict[int, Task] = field(default_factory=dict)
+    handed: dict[int, ScheduledTask] = field(default_factory=dict)
     horizon: float = 0.0  # when its last needed result was last expected
     horizon_uses: int = 0  # decisions left before that is worked out again
     decoding: bool = False
@@ -126,10 +130,10 @@ class Job:
 
 
 @dataclass(slots=True, eq=False)
-class Task:
+class ScheduledTask:
     id: int
-    job: Job
-    worker: Worker
+    job: ScheduledJob
+    worker: ScheduledWorker
     timing: Timing
     step: float  # expected seconds
     prefetched: bool

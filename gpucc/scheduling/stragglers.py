@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gpucc.scheduling.state import Job, Task
+from gpucc.scheduling.state import ScheduledJob, ScheduledTask
 
 _MEMORY = 256  # tasks
 _LEAST_DELAY = 1.3  # of a straggler, in expected waits
@@ -18,7 +18,7 @@ class Stragglers:
         self._recent = 0.0
         self.seen = False  # whether any task has straggled among the last few hundred
 
-    def observe(self, task: Task, waited: float) -> None:
+    def observe(self, task: ScheduledTask, waited: float) -> None:
         worker = task.worker
         worker.done += 1
         if not task.timing.measured:
@@ -28,13 +28,13 @@ class Stragglers:
         self._recent += late - self._recent / _MEMORY
         self.seen = self._recent > 0.25
 
-    def _straggles(self, task: Task, waited: float, expected: float) -> bool:
+    def _straggles(self, task: ScheduledTask, waited: float, expected: float) -> bool:
         noticed = _NOTICED if task.timing.mean * task.job.scale > _BRIEF * self._grace else 1.0
         bound = max(task.timing.usual * task.job.scale, _LEAST_DELAY * expected) + noticed * self._grace
         # A slowdown is not straggling, so the second late task in a row does not count.
         return waited > min(bound, task.worker.limit) and not task.timing.outliers
 
-    def hedges(self, job: Job, workers: int) -> int:
+    def hedges(self, job: ScheduledJob, workers: int) -> int:
         """Spare tasks for the end of a job: none on a steady pool, where they would only steal cycles."""
         rivals = job.size.rivals
         erratic = sum(

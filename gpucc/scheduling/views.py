@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import statistics
 
-from gpucc.scheduling.state import LIVE, OVERDUE, Job, SizeClass, Worker, WorkerView
+from gpucc.scheduling.state import LIVE, OVERDUE, ScheduledJob, ScheduledWorker, SizeClass, WorkerView
 
 _USUAL_RATE = 1e10  # operations a second, of a worker that has not been timed
 
 
-def view(worker: Worker, sizes: list[SizeClass]) -> WorkerView:
+def view(worker: ScheduledWorker, sizes: list[SizeClass]) -> WorkerView:
     """Describe a worker by the first of ``sizes`` at which it has been timed."""
     rate, variability, overhead = worker.rate, worker.variability or 0.0, 0.0
     cost = None
@@ -37,14 +37,14 @@ def view(worker: Worker, sizes: list[SizeClass]) -> WorkerView:
     )
 
 
-def work_left(job: Job) -> tuple[float, float]:
+def work_left(job: ScheduledJob) -> tuple[float, float]:
     """The seconds that an average worker would take over the rest of a job, and over all of it."""
     means = [timing.mean for timing in job.size.timings.values() if timing.measured]
     each = job.scale * statistics.harmonic_mean(means) if means else job.cost / _USUAL_RATE
     return each * max(job.needed - job.done, 0), each * job.needed
 
 
-def expected_finishes(job: Job, now: float) -> dict[int, float]:
+def expected_finishes(job: ScheduledJob, now: float) -> dict[int, float]:
     """When each of the job's handed tasks should finish; never, on a late worker."""
     finishes = {}
     for worker in {task.worker for task in job.handed.values()}:

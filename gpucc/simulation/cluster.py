@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucc.delay.model import Candidate
 from gpucc.errors import SettingError
-from gpucc.planning.delay import Candidate
 from gpucc.scheduling import POLICIES, Tuning
 from gpucc.scheduling.deadlines import GRACE
 
@@ -105,7 +105,7 @@ class Arrivals:
 
 
 @dataclass(frozen=True)
-class Settings:
+class StudySettings:
     """The choices that a study compares."""
 
     policy: str = "adaptive"
@@ -133,7 +133,7 @@ class Cluster:
     prefetch: int = 2
     grace: float = GRACE
 
-    def __call__(self, settings: Settings, rng: np.random.Generator) -> Cluster:
+    def __call__(self, settings: StudySettings, rng: np.random.Generator) -> Cluster:
         """As a scenario: the same cluster in every run, its codes given the redundancy."""
         factor = settings.redundancy
         codes = [
@@ -142,7 +142,7 @@ class Cluster:
         return replace(self, codes=tuple(codes))
 
 
-Scenario = Callable[[Settings, np.random.Generator], Cluster]
+Scenario = Callable[[StudySettings, np.random.Generator], Cluster]
 
 
 def whole(count: float) -> int:

@@ -9,12 +9,12 @@ from heapq import heappop, heappush
 
 import numpy as np
 
-from gpucc.planning.delay import Candidate
-from gpucc.planning.selection import Offer, Selector
+from gpucc.delay.model import Candidate
+from gpucc.delay.selection import Offer, Selector
 from gpucc.scheduling import Scheduler
 from gpucc.scheduling import messages as m
-from gpucc.simulation.cluster import Cluster, Machine, Settings, whole
-from gpucc.simulation.stream import Outcome, Stream
+from gpucc.simulation.cluster import Cluster, Machine, StudySettings, whole
+from gpucc.simulation.stream import SimulatedRun, Stream
 
 _RESULT, _ARRIVAL, _ENCODED, _DEATH = range(4)
 
@@ -47,7 +47,7 @@ class Driver:
     """A task's whole course is known once it is handed out, so only its result is an event."""
 
     def __init__(
-        self, cluster: Cluster, settings: Settings, stream: Stream, rngs: list[np.random.Generator]
+        self, cluster: Cluster, settings: StudySettings, stream: Stream, rngs: list[np.random.Generator]
     ) -> None:
         self.scheduler = Scheduler(
             settings.policy,
@@ -72,7 +72,7 @@ class Driver:
         self._selector = Selector(settings.policy, cluster.tuning.margin, lambda: self._now)
         self._operations = self._busy = 0.0
 
-    def run(self) -> Outcome:
+    def run(self) -> SimulatedRun:
         calendar, scheduler, stream, tasks = self._calendar, self.scheduler, self._stream, self._tasks
         for number, machine in enumerate(self._cluster.machines):
             known = (machine.rate, machine.variability, machine.link_rate) if machine.declared else ()

@@ -8,15 +8,15 @@ from heapq import heappop, heapreplace
 
 import numpy as np
 
-from gpucc.planning.ranking import rank
+from gpucc.delay.ranking import rank
 from gpucc.scheduling import WorkerView
-from gpucc.simulation.cluster import Cluster, Settings, whole
-from gpucc.simulation.stream import Outcome, Stream
+from gpucc.simulation.cluster import Cluster, StudySettings, whole
+from gpucc.simulation.stream import SimulatedRun, Stream
 
 
 def run_ideal(
-    cluster: Cluster, settings: Settings, stream: Stream, rngs: list[np.random.Generator]
-) -> Outcome:
+    cluster: Cluster, settings: StudySettings, stream: Stream, rngs: list[np.random.Generator]
+) -> SimulatedRun:
     """Each task, in order, reaches the next worker to fall idle at that very moment.
 
     Results still cross the link. The genie purges as soon as K tasks are computed, before their results are

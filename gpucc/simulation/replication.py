@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucc.delay.model import Candidate, bottlenecks, polydot_costs, service
+from gpucc.delay.ranking import paper_option
 from gpucc.errors import SettingError
-from gpucc.planning.delay import Candidate, bottlenecks, polydot_costs, service
-from gpucc.planning.ranking import paper_option
 from gpucc.scheduling import WorkerView
-from gpucc.simulation.cluster import Settings
+from gpucc.simulation.cluster import StudySettings
 from gpucc.simulation.runner import Runner
 from gpucc.simulation.scenarios import PAPER_RATE, paper
 from gpucc.simulation.summary import Interval, simulate
@@ -62,7 +62,7 @@ def published_choices() -> list[Choice]:
     return [{name: float(value) for name, value in row.items()} for row in _published("code-choice.csv")]
 
 
-def delay_point(settings: Settings, runs: int, seed: int, runner: Runner | None = None) -> Point:
+def delay_point(settings: StudySettings, runs: int, seed: int, runner: Runner | None = None) -> Point:
     summary = simulate(paper, settings, runs=runs, seed=seed, runner=runner)
     where = settings.policy, settings.purge, settings.redundancy
     return Point(*where, summary.mean_delay, summary.load, summary.mean_delay_ci)
@@ -71,7 +71,7 @@ def delay_point(settings: Settings, runs: int, seed: int, runner: Runner | None 
 def delay_curves(runs: int, seed: int, runner: Runner | None = None) -> list[Point]:
     """The paper's six curves, and the adaptive policy's."""
     return [
-        delay_point(Settings(policy, redundancy, purge, reinforce=False), runs, seed, runner)
+        delay_point(StudySettings(policy, redundancy, purge, reinforce=False), runs, seed, runner)
         for policy, purge in CURVES
         for redundancy in REDUNDANCIES
     ]

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpucc.planning.delay import Candidate, bottlenecks, polydot_costs, service
+from gpucc.delay.model import Candidate, bottlenecks, polydot_costs, service
 from gpucc.scheduling import Tuning, WorkerView
-from gpucc.simulation.cluster import Arrivals, Cluster, Machine, Scenario, Settings, Slowdown
+from gpucc.simulation.cluster import Arrivals, Cluster, Machine, Scenario, Slowdown, StudySettings
 
 PAPER_RATE = 1e-3  # λ
 _MARGIN = 2  # Θ
 
 
-def paper(settings: Settings, rng: np.random.Generator) -> Cluster:
+def paper(settings: StudySettings, rng: np.random.Generator) -> Cluster:
     """The setting of the paper's delay figures: PolyDot(40, 1.25) at N = 100, on a random pool.
 
     Valid workers are drawn until together they serve (1 + Θ)λ. A job counts as KΩ tasks, or as K if it is

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucc.planning.delay import Candidate
+from gpucc.delay.model import Candidate
 from gpucc.scheduling import InOrder
 from gpucc.simulation.cluster import Arrivals
 
 
-class Outcome(NamedTuple):
+class SimulatedRun(NamedTuple):
     """What one run measured."""
 
     delays: list[float]  # from arrival to in-order delivery, in order, of the jobs that were decoded
@@ -58,9 +58,9 @@ class Stream:
                 self.arrived.append(max(self._delivered, now))
         return range(known, len(self.arrived))
 
-    def outcome(self, operations: float, busy: float, tasks_per_worker: list[int]) -> Outcome:
+    def outcome(self, operations: float, busy: float, tasks_per_worker: list[int]) -> SimulatedRun:
         seconds = max(self._delivered - self.arrived[0], 0.0)
-        return Outcome(
+        return SimulatedRun(
             self._delays,
             self.jobs - len(self._delays),
             operations / self._needed if self._needed else math.nan,

@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 
 from gpucc.errors import SettingError, WorkersLostError
-from gpucc.simulation.cluster import Scenario, Settings
+from gpucc.simulation.cluster import Scenario, StudySettings
 from gpucc.simulation.driver import Driver
 from gpucc.simulation.ideal import run_ideal
 from gpucc.simulation.runner import Runner
-from gpucc.simulation.stream import Outcome, Stream
+from gpucc.simulation.stream import SimulatedRun, Stream
 
 Interval = tuple[float, float] | None
 _BATCHES = 10
@@ -49,7 +49,7 @@ class Summary:
         return self.growth > 1.4 and self.jobs >= 1000
 
 
-def run_once(scenario: Scenario, settings: Settings, seed: int = 0, run: int = 0) -> Outcome:
+def run_once(scenario: Scenario, settings: StudySettings, seed: int = 0, run: int = 0) -> SimulatedRun:
     """One run. The pool, the arrivals and each machine have their own seeds, whatever the policy."""
     pool, arrivals, service = np.random.default_rng([seed, run]).spawn(3)
     cluster = scenario(settings, pool)
@@ -62,7 +62,7 @@ def run_once(scenario: Scenario, settings: Settings, seed: int = 0, run: int = 0
 
 def simulate(
     scenario: Scenario,
-    settings: Settings,
+    settings: StudySettings,
     *,
     runs: int = 1,
     seed: int = 0,
@@ -76,7 +76,7 @@ def simulate(
     return summarise((runner or Runner()).map(partial(run_once, scenario, settings, seed), runs))
 
 
-def summarise(outcomes: Sequence[Outcome]) -> Summary:
+def summarise(outcomes: Sequence[SimulatedRun]) -> Summary:
     useful = [outcome for outcome in outcomes if outcome.delays]
     if not useful:
         raise WorkersLostError(

@@ -22,7 +22,7 @@ VERSION = 1
 _LOCK_SECONDS = 3.0  # a product that was cancelled may still be writing its last tile
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
     """A finished block, and the digests of its rows of A, its columns of B, and itself."""
 
     block: Window
@@ -38,7 +38,7 @@ class Journal:
         self._out, self._file, self._attributes = out, file, out.source.attributes
         self._header = json.dumps({"version": VERSION, "product": product})
         self._text = ""  # of one that is kept in the attributes
-        self.entries: list[Entry] = []  # of earlier runs
+        self.entries: list[JournalEntry] = []  # of earlier runs
         self.is_foreign = False  # whether one of another product was found
 
     def begin(self) -> None:
@@ -62,7 +62,7 @@ class Journal:
             self._attributes[UNFINISHED] = f"see {Path(self._file.name).name}"
         self._out.source.flush()
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: JournalEntry) -> None:
         with self._out.failing("written"):
             self._out.source.flush()
             self._append("\n" + json.dumps([[(part.start, part.stop) for part in entry.block], *entry[1:]]))
@@ -145,9 +145,9 @@ def _lock(file: IO[str]) -> bool:
     return True
 
 
-def _parse(line: str) -> Entry | None:
+def _parse(line: str) -> JournalEntry | None:
     try:
         block, a, b, c = json.loads(line)
-        return Entry(tuple(slice(int(start), int(stop)) for start, stop in block), a, b, c)
+        return JournalEntry(tuple(slice(int(start), int(stop)) for start, stop in block), a, b, c)
     except (ValueError, TypeError):
         return None

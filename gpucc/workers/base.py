@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 from gpucc.devices import Buffer, Device
 
 
-class NoRoom(MemoryError):
+class TaskTooLarge(MemoryError):
     """A worker has refused a task that would not fit in its memory. Another may have room."""
 
 
@@ -52,7 +52,7 @@ class Stripes(NamedTuple):
     transposed: bool
 
 
-class Room(NamedTuple):
+class FreeMemory(NamedTuple):
     """How much more a worker can hold."""
 
     free: int  # bytes
@@ -87,17 +87,17 @@ class Outcome(NamedTuple):
     link_seconds: float = 0.0
 
 
-class Errand(NamedTuple):
+class RemoteCall(NamedTuple):
     """A task whose operands the worker reads itself. The ``product`` of its outcome is its answer."""
 
     function: Callable[[], Any]  # it can be pickled
 
 
-class Errands(ABC):
+class RemoteCalls(ABC):
     """The way to call a function in a worker's process. If that raises, the error is its answer."""
 
     @abstractmethod
-    def start(self, errand: Errand) -> Callable[[], Outcome]:
+    def start(self, call: RemoteCall) -> Callable[[], Outcome]:
         """As ``Executor.start``. A worker runs one at a time."""
 
     @abstractmethod
@@ -120,8 +120,8 @@ class Executor(ABC):
     device: Device | None  # None when the worker is another process
     depth: int = 1  # how many tasks may be started before the first is awaited
     plain: bool = False  # just a thread of this process, so no better placed than the caller
-    errands: Errands | None = None  # if it has them, ``start`` also takes an ``Errand``
-    task_room: int | None = None  # the most bytes that one task's operands and product should take
+    calls: RemoteCalls | None = None  # if it has them, ``start`` also takes an ``RemoteCall``
+    task_limit: int | None = None  # the most bytes that one task's operands and product should take
     status = Status()
     on_status: Callable[[], None] | None = None  # the engine's; any thread calls it after a change
 
@@ -132,7 +132,7 @@ class Executor(ABC):
     # Any thread may call the next two, beside the tasks. A worker that stalls or leaves may never answer.
 
     @abstractmethod
-    def room(self) -> Future[Room]: ...
+    def free_memory(self) -> Future[FreeMemory]: ...
 
     @abstractmethod
     def hold(self, buffer: Buffer) -> Future[Shard]:

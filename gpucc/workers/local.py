@@ -12,7 +12,7 @@ from gpucc.blas import use_threads
 from gpucc.devices import Buffer, Device, get_device
 from gpucc.devices.cuda.device import CudaDevice
 from gpucc.errors import SettingError
-from gpucc.workers.base import Executor, Outcome, Room, Shard, Stripes, Work, WorkerSpec, held_elsewhere
+from gpucc.workers.base import Executor, FreeMemory, Outcome, Shard, Stripes, Work, WorkerSpec, held_elsewhere
 from gpucc.workers.stripes import multiply_stripes
 
 T = TypeVar("T")
@@ -47,8 +47,8 @@ class LocalExecutor(Executor):
                 product, wait = self._lane.multiply(self._fetch(work.a), self._fetch(work.b), work.out)
         return lambda: Outcome(product, wait())
 
-    def room(self) -> Future[Room]:
-        return _at_once(lambda: Room(int(_HOLDABLE * self.device.available_memory()), self.device.name))
+    def free_memory(self) -> Future[FreeMemory]:
+        return _at_once(lambda: FreeMemory(int(_HOLDABLE * self.device.available_memory()), self.device.name))
 
     def hold(self, buffer: Buffer) -> Future[Shard]:
         def fetch() -> Shard:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from gpucc import Systematic, Uncoded
-from gpucc.benchmark import Settings, operands, pools
+from gpucc.benchmark import operands, pools
 from gpucc.benchmark.contest import Contest, Sample, Setup, grids, mean
+from gpucc.benchmark.rows import BenchSettings
 
 
 def test_both_sides_are_tuned_over_the_same_grid():
@@ -22,7 +23,7 @@ def test_tuning_drops_a_lucky_start_and_the_final_uses_fresh_seeds_in_turns():
         trials.append((setup, seed))
         return Sample([{lucky: 9.0 if seed else 1.0, steady: 2.0, slow: 3.0}[setup]] * jobs, 0.0)
 
-    contest = Contest(Settings(), trial)
+    contest = Contest(BenchSettings(), trial)
     assert contest.tune(setups, mean, [(1, 2), (5, 1)]) == steady
     assert trials[3:] == [(lucky, 1), (steady, 1)]
     trials.clear()

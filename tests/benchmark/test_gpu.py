@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from gpucc import AccuracyError, SettingError
-from gpucc.benchmark import Settings
 from gpucc.benchmark.gpu import SCENARIOS, products
-from gpucc.benchmark.gpu.problem import Problem
+from gpucc.benchmark.gpu.problem import GpuProblem
+from gpucc.benchmark.rows import BenchSettings
 from gpucc.devices.cuda.lane import CudaLane
 from tests.devices.shares import age_the_driver, card_of
 
@@ -20,7 +20,7 @@ def run(gpu, monkeypatch):
     monkeypatch.setattr("gpucc.benchmark.gpu.problem.ROUNDS", 1)
 
     def run(name, quick=False):
-        rows = list(SCENARIOS[name](Settings(quick), gpu, 32))
+        rows = list(SCENARIOS[name](BenchSettings(quick), gpu, 32))
         assert all(0 < row.ours < math.inf and 0 < row.peer < math.inf and row.error >= 0 for row in rows)
         return rows
 
@@ -70,7 +70,7 @@ def test_stragglers_say_when_their_speeds_are_simulated(gpu, run, monkeypatch):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "float16", "int8"])
 def test_one_wrong_entry_fails_the_check(gpu, dtype):
-    problem = Problem(gpu, 32, dtype)
+    problem = GpuProblem(gpu, 32, dtype)
     c = np.matmul(*problem.host_pair)
     problem.check(c)
     c[3, 5] = ~c[3, 5] if dtype == "int8" else c[3, 5] + 1

@@ -2,8 +2,9 @@ import json
 
 import pytest
 
-from gpucc.benchmark import Row, Timing, at_least, at_most
+from gpucc.benchmark import Row, at_least, at_most
 from gpucc.benchmark.tables import figure, markdown_table
+from gpucc.benchmark.timing import Timed
 
 
 @pytest.mark.parametrize(
@@ -26,7 +27,7 @@ def test_a_target_is_met_only_if_measured_and_within_its_bound(target, peer, met
 
 
 def test_a_comparison_takes_the_medians_and_the_wider_spread():
-    row = Row.compare("case", Timing("ours", [3, 3, 3], 1e-15), Timing("peer", [1, 2, 5]))
+    row = Row.compare("case", Timed("ours", [3, 3, 3], 1e-15), Timed("peer", [1, 2, 5]))
     assert (row.ratio, row.peer_name, row.spread, row.error) == (1.5, "peer", 1.0, 1e-15)
 
 

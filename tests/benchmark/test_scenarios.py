@@ -3,7 +3,8 @@ import math
 import pytest
 
 from gpucc import Entangled, GpuccError, PolyDot, SettingError
-from gpucc.benchmark import Settings, catalogue, contest, healthy, memory, workload
+from gpucc.benchmark import catalogue, contest, healthy, memory, workload
+from gpucc.benchmark.rows import BenchSettings
 
 pytestmark = pytest.mark.usefixtures("tiny")
 
@@ -48,7 +49,7 @@ def brief(monkeypatch):
 @pytest.mark.parametrize("name", catalogue.ANYWHERE)
 def test_a_full_run_yields_checked_figures_and_every_target(name, monkeypatch):
     monkeypatch.setattr(memory, "in_fresh_process", lambda probe, size: probe(4))
-    rows = list(catalogue.SCENARIOS[name](Settings()))
+    rows = list(catalogue.SCENARIOS[name](BenchSettings()))
     assert [f"{row.target.relation} {row.target.bound:g}" for row in rows if row.target] == TARGETS[name]
     for row in rows:
         assert math.isfinite(row.ours) and (row.ours > 0 or row.unit == "MiB")
@@ -57,7 +58,7 @@ def test_a_full_run_yields_checked_figures_and_every_target(name, monkeypatch):
 
 @pytest.mark.parametrize("name", ["healthy", "integers", "mixed-stream", "pauses", "scaling"])
 def test_a_quick_run_is_held_to_no_target(name):
-    assert {row.met for row in catalogue.SCENARIOS[name](Settings(quick=True))} == {None}
+    assert {row.met for row in catalogue.SCENARIOS[name](BenchSettings(quick=True))} == {None}
 
 
 def test_arithmetic_is_counted_from_the_thresholds():
@@ -71,16 +72,16 @@ def test_a_memory_probe_that_dies_is_reported_with_its_cause():
 
 
 def test_scenarios_are_chosen_by_name_or_family_once_each():
-    chosen = catalogue.select(["death", "pauses", "death-single"], Settings())
+    chosen = catalogue.select(["death", "pauses", "death-single"], BenchSettings())
     assert chosen == ["death-stream", "death-single", "pauses"]
     with pytest.raises(SettingError, match=r"'helthy'.*healthy"):
-        catalogue.select(["helthy"], Settings())
+        catalogue.select(["helthy"], BenchSettings())
 
 
 def test_gpu_and_cluster_scenarios_join_when_they_apply(monkeypatch):
     monkeypatch.setattr(catalogue, "gpu_count", lambda: 0)
-    assert catalogue.select([], Settings()) == list(TARGETS)
-    assert "cluster-healthy" in catalogue.select(["verify"], Settings(cluster="local"))
-    assert catalogue.select(["cluster-frozen"], Settings(cluster="local")) == ["cluster-frozen"]
+    assert catalogue.select([], BenchSettings()) == list(TARGETS)
+    assert "cluster-healthy" in catalogue.select(["verify"], BenchSettings(cluster="local"))
+    assert catalogue.select(["cluster-frozen"], BenchSettings(cluster="local")) == ["cluster-frozen"]
     monkeypatch.setattr(catalogue, "gpu_count", lambda: 1)
-    assert "gpu-codes" in catalogue.select([], Settings(quick=True))
+    assert "gpu-codes" in catalogue.select([], BenchSettings(quick=True))

@@ -4,7 +4,8 @@ import sys
 import psutil
 import pytest
 
-from gpucc.benchmark import Settings, cluster, operands
+from gpucc.benchmark import cluster, operands
+from gpucc.benchmark.rows import BenchSettings
 from gpucc.benchmark.throttle import throttled, timetable
 from tests.engine.tools import eventually
 
@@ -41,7 +42,7 @@ def test_the_scenario_compares_checked_products_with_the_pooled_rate(monkeypatch
     monkeypatch.setattr(
         cluster, "interleave", lambda c, **o: interleave(c, **o | {"rounds": 1, "warmups": 0})
     )
-    share, equal = cluster.unequal(Settings())
+    share, equal = cluster.unequal(BenchSettings())
     assert (share.unit, share.target.relation, share.target.bound) == ("GFLOP/s", "≥", 0.75)
     assert equal.target is None
     assert all(row.ratio > 0 and row.error <= 1e-12 for row in (share, equal))

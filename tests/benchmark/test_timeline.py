@@ -1,7 +1,7 @@
 from collections import Counter
 
 from gpucc.benchmark import timeline
-from gpucc.engine import TaskRecord
+from gpucc.core.reports import TaskRecord
 
 
 def test_a_recording_accounts_for_every_tile_of_every_job(tiny):

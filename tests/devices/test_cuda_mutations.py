@@ -9,7 +9,7 @@ import gpucc
 from gpucc.devices import CPU, Buffer, get_device
 from gpucc.devices.cuda.context import InFlight
 from gpucc.devices.cuda.device import CudaDevice
-from gpucc.devices.cuda.streams import Step
+from gpucc.devices.cuda.streams import StreamStep
 
 
 def product(redundancy, last):
@@ -28,7 +28,7 @@ def product(redundancy, last):
 
 
 def no_event_waits(patch):
-    patch(Step, "after", lambda self, buffers: None)
+    patch(StreamStep, "after", lambda self, buffers: None)
 
 
 def no_wait_for_the_callers_stream(patch):
@@ -36,8 +36,8 @@ def no_wait_for_the_callers_stream(patch):
 
 
 def no_wait_for_the_other_gpu(patch):
-    after = Step.after
-    patch(Step, "after", lambda self, all_: after(self, [b for b in all_ if b.device is self.device]))
+    after = StreamStep.after
+    patch(StreamStep, "after", lambda self, all_: after(self, [b for b in all_ if b.device is self.device]))
 
 
 def buffers_released_at_once(patch):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpucc import PolyDot, SimulatedWorker, Systematic, Worker
-from gpucc.devices.cuda.context import Context
+from gpucc.devices.cuda.context import CudaContext
 from gpucc.devices.cuda.lane import CudaLane
 from tests.devices.products import assert_promise, exact_engine, gaussian, on_gpu
 
@@ -54,7 +54,7 @@ def test_the_products_wait_for_nothing_that_the_host_reads(gpu, rng, monkeypatch
     a, b = gaussian(rng, 128, 128, 128)
     x, y = on_gpu(a, b)
     caller, queued, story = threading.current_thread(), threading.Semaphore(0), []
-    wait_for, multiply, decode = Context.wait_for, CudaLane.multiply, CudaLane.decode
+    wait_for, multiply, decode = CudaContext.wait_for, CudaLane.multiply, CudaLane.decode
 
     def waiting(device, event):
         if threading.current_thread() is caller and not event.done:
@@ -64,7 +64,7 @@ def test_the_products_wait_for_nothing_that_the_host_reads(gpu, rng, monkeypatch
     def held(device, event):
         if threading.current_thread() is caller:
             assert all(queued.acquire(timeout=60) for _ in range(16))
-            monkeypatch.setattr(Context, "wait_for", waiting)
+            monkeypatch.setattr(CudaContext, "wait_for", waiting)
         wait_for(device, event)
 
     def multiplying(*arguments):
@@ -79,7 +79,7 @@ def test_the_products_wait_for_nothing_that_the_host_reads(gpu, rng, monkeypatch
 
     with exact_engine([Worker(gpu)] * 2, PolyDot(1, 4)) as engine:
         engine.matmul(x, y)
-        monkeypatch.setattr(Context, "wait_for", held)
+        monkeypatch.setattr(CudaContext, "wait_for", held)
         monkeypatch.setattr(CudaLane, "multiply", multiplying)
         monkeypatch.setattr(CudaLane, "decode", decoding)
         c = engine.matmul(x, y)

@@ -10,8 +10,8 @@ from gpucc import Engine, PolyDot, SimulatedWorker, Systematic, Uncoded, Worker
 from gpucc.devices import CPU, get_device
 from gpucc.devices.cuda import transfers
 from gpucc.devices.cuda.lane import CudaLane
-from gpucc.engine.staging import Upload
-from gpucc.planning import planner
+from gpucc.methods.coded import planner
+from gpucc.methods.coded.staging import Upload
 from tests.devices.products import assert_promise, exact_engine, gaussian
 
 

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import gpucc
 from gpucc.devices import Buffer
-from gpucc.workers.base import Room
+from gpucc.workers.base import FreeMemory
 from gpucc.workers.local import _at_once
 from tests.engine.tools import Scripted, _ScriptedExecutor
 
@@ -29,8 +29,8 @@ class _HolderExecutor(_ScriptedExecutor):
         outcome = super().start(work)()
         return lambda: outcome._replace(seconds=work.flops / self._spec.rate)
 
-    def room(self):
-        return _at_once(lambda: Room(self._spec.free, self))
+    def free_memory(self):
+        return _at_once(lambda: FreeMemory(self._spec.free, self))
 
     def hold(self, buffer):
         def refuse():

@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpucc import Entangled, PolyDot, Systematic, Uncoded
-from gpucc.engine.assignment import Assigner
+from gpucc.methods.coded.assignment import Assigner
 
 codes = st.sampled_from([PolyDot(2, 2), Entangled(2, 1), Systematic((3, 1)), Systematic(1), Uncoded(2)])
 

@@ -5,7 +5,7 @@ import math
 import pytest
 
 import gpucc
-from gpucc.engine.backlog import Backlog
+from gpucc.tasks.backlog import Backlog
 
 
 def test_it_counts_pieces_to_come_and_jobs_that_wait():

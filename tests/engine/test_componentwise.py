@@ -92,7 +92,7 @@ def test_the_automatic_plan_takes_plain_tiles_for_structured_operands(rng, struc
 
 def test_a_healthy_pool_gives_plain_tiles_though_it_has_parities_too(rng, monkeypatch):
     """Each parity takes far less time than waiting is worth, so only a late tile would let one in."""
-    monkeypatch.setattr("gpucc.engine.coordinator._DUE_WITHIN", 10)  # so a busy machine makes none late
+    monkeypatch.setattr("gpucc.tasks.coordinator._DUE_WITHIN", 10)  # so a busy machine makes none late
     a, b = operands(structures.triangular, rng, 40, 40, 40)
     with Engine(slow("cpu", 5, 0.4, 2 * 20 * 40 * 20), code=Systematic(2), redundancy=1.25) as engine:
         jobs = []

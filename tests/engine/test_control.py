@@ -7,8 +7,8 @@ import time
 import numpy as np
 
 from gpucc import Engine, SimulatedWorker, Uncoded
-from gpucc.engine.control import Control
 from gpucc.scheduling import Scheduler
+from gpucc.tasks.control import Control
 
 
 def test_the_thread_ends_even_if_it_is_stopped_long_after_an_alarm():

@@ -15,13 +15,13 @@ from gpucc import PolyDot, Strassen, Systematic, Uncoded, WorkersLostError
 from gpucc.codes import scheme_of
 from gpucc.codes.cache import decoding_for
 from gpucc.devices import CPU, Buffer
-from gpucc.engine.coordinator import DEPARTED_KEPT, Coordinator
-from gpucc.engine.decoding import decode
-from gpucc.engine.encoder import Encoder
-from gpucc.engine.members import Member
-from gpucc.engine.product import Product, Progress
+from gpucc.methods.coded.decoding import decode
+from gpucc.methods.coded.encoder import Encoder
+from gpucc.methods.coded.tasks import Product, Progress
 from gpucc.scheduling import POLICIES, Scheduler
 from gpucc.scheduling.messages import JobArrived
+from gpucc.tasks.coordinator import DEPARTED_KEPT, Coordinator
+from gpucc.tasks.members import Member
 from gpucc.workers.local import LocalExecutor
 
 A, B = np.random.default_rng(0).standard_normal((2, 1, 6, 6))

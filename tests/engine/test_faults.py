@@ -8,7 +8,7 @@ import pytest
 
 import gpucc
 from gpucc import Engine, PolyDot, SimulatedWorker, Systematic, Uncoded, Worker
-from gpucc.workers.base import NoRoom
+from gpucc.workers.base import TaskTooLarge
 from tests.engine.tools import Scripted, assert_promise, eventually, gaussian, healthy, in_time, run
 from tests.signals import ROOT, signalled
 
@@ -52,7 +52,7 @@ def test_an_automatic_plan_says_so_too(rng):
 
 def test_tasks_that_a_worker_has_no_room_for_go_to_another_until_none_has(rng):
     def refuse(outcome):
-        raise NoRoom("it is full")
+        raise TaskTooLarge("it is full")
 
     a, b = gaussian(rng, 40, 30, 20)
     full, roomy = Scripted("cpu", refuse), Scripted("cpu")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from gpucc import Engine, PolyDot, SimulatedWorker, Systematic, Uncoded
-from gpucc.engine.readings import LiveReadings
-from gpucc.planning.delay import Candidate
-from gpucc.planning.selection import Selector, latency
+from gpucc.delay.model import Candidate
+from gpucc.delay.selection import Selector, latency
+from gpucc.methods.coded.readings import LiveReadings
 from gpucc.scheduling import WorkerView
 from tests.engine.tools import gaussian, healthy, run
 
@@ -18,7 +18,7 @@ def operands(m, k, n):
 @pytest.fixture
 def pool(monkeypatch):
     """Makes an engine whose planner sees the given workers."""
-    monkeypatch.setattr("gpucc.engine.pool.core_count", lambda: 2)
+    monkeypatch.setattr("gpucc.tasks.pool.core_count", lambda: 2)
 
     def make(gflops, view=None, pauses=False, **settings):
         monkeypatch.setattr(LiveReadings, "pauses", lambda self: pauses)
@@ -143,7 +143,7 @@ def test_a_light_load_leaves_slow_workers_out_and_an_overload_is_named(pool):
 def test_a_plan_is_kept_until_the_pool_changes(rng, monkeypatch):
     rankings, rank = [], Selector._rank
     monkeypatch.setattr(Selector, "_rank", lambda *args: rankings.append(None) or rank(*args))
-    monkeypatch.setattr("gpucc.planning.selection.drifted", lambda before, now: False)
+    monkeypatch.setattr("gpucc.delay.selection.drifted", lambda before, now: False)
     pair = gaussian(rng, 130, 130, 130)
     with Engine([SimulatedWorker("cpu")] * 3, reinforce=False) as engine:
         engine.stats()

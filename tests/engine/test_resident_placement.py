@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpucc
-from gpucc.engine.resident import placement
+from gpucc.methods.resident import placement
 from tests.engine.residents import Holder, dying, held, join, pool, sent
 from tests.engine.tools import assert_promise, eventually, gaussian
 
@@ -18,7 +18,7 @@ from tests.engine.tools import assert_promise, eventually, gaussian
 def soon(monkeypatch):
     for name in "ABSENT_SECONDS", "RETRY_SECONDS", "_JOINING_SECONDS":
         monkeypatch.setattr(placement, name, 0.05)
-    monkeypatch.setattr("gpucc.engine.resident.attempts._PROBE_SECONDS", 0.01)
+    monkeypatch.setattr("gpucc.methods.resident.attempts._PROBE_SECONDS", 0.01)
 
 
 @pytest.fixture

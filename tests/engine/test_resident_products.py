@@ -20,12 +20,12 @@ BY_MASTER = "the master multiplied the stripes that no worker could give"
 
 @pytest.fixture(autouse=True)
 def nothing_moves(monkeypatch):
-    monkeypatch.setattr("gpucc.engine.resident.placement.ABSENT_SECONDS", 1e9)
+    monkeypatch.setattr("gpucc.methods.resident.placement.ABSENT_SECONDS", 1e9)
 
 
 @pytest.fixture
 def never_late(monkeypatch):
-    monkeypatch.setattr("gpucc.planning.drift.Timings.late_at", lambda *_: np.inf)
+    monkeypatch.setattr("gpucc.methods.resident.drift.Timings.late_at", lambda *_: np.inf)
 
 
 def sides(engine, a, transposed, **options):
@@ -94,8 +94,8 @@ def test_both_promises_hold_on_hard_operands_with_workers_lost(rng, structure, t
 @pytest.mark.parametrize("lost", range(4))
 def test_the_transpose_is_right_while_workers_hold_the_parities_of_two_layouts(rng, monkeypatch, lost):
     settled = []
-    monkeypatch.setattr("gpucc.engine.resident.holdings.Holdings.drop_surplus", lambda _: settled.append(1))
-    monkeypatch.setattr("gpucc.engine.resident.placement._JOINING_SECONDS", 0)
+    monkeypatch.setattr("gpucc.methods.resident.holdings.Holdings.drop_surplus", lambda _: settled.append(1))
+    monkeypatch.setattr("gpucc.methods.resident.placement._JOINING_SECONDS", 0)
     a, y = rng.integers(-99, 99, (96, 50)), rng.integers(-99, 99, 96)
     with pool(3) as (engine, workers), engine.resident(a) as w:
         workers.append(Holder())
@@ -143,7 +143,7 @@ def test_an_interrupt_as_a_product_ends_leaves_no_job_open(rng, monkeypatch):
         raise KeyboardInterrupt
 
     with pool(3) as (engine, _), engine.resident(rng.random((30, 30))) as w:
-        monkeypatch.setattr("gpucc.engine.resident.attempts.Attempts.close", interrupt)
+        monkeypatch.setattr("gpucc.methods.resident.attempts.Attempts.close", interrupt)
         with pytest.raises(KeyboardInterrupt):
             w @ np.ones(30)
         eventually(lambda: engine.stats().jobs_running == 0)

@@ -15,15 +15,17 @@ from threadpoolctl import threadpool_info
 
 import gpucc
 from gpucc import Engine, JobTimeoutError, Worker, threads
+from gpucc.core.request import Speeds
+from gpucc.core.shapes import Shape
 from gpucc.devices import cpu_memory, cpu_threads
 from gpucc.devices.cpu_memory import Scratch
-from gpucc.engine import readings, recursion, runtime
-from gpucc.engine.recursion import Multiplier, Scaling
+from gpucc.engine import runtime
 from gpucc.frontend import default, session
-from gpucc.planning import Shape
-from gpucc.planning import recursion as planning
-from gpucc.planning.recursion import Recursion
-from gpucc.planning.request import Speeds
+from gpucc.methods.coded import readings
+from gpucc.methods.strassen import model as planning
+from gpucc.methods.strassen import recursion
+from gpucc.methods.strassen.model import Recursion
+from gpucc.methods.strassen.recursion import Multiplier, Scaling
 from tests.engine.structures import STRUCTURES, assert_both_promises, errors, operands, rectified
 from tests.engine.tools import DTYPES, gaussian
 
@@ -332,7 +334,7 @@ def test_a_first_call_loads_no_compiler_and_times_nothing_unless_it_is_long():
     script = """if 1:
         import sys, numpy as np, gpucc
         from gpucc.devices import cpu_speeds, cuda
-        from gpucc.engine import readings
+        from gpucc.methods.coded import readings
         a, b = np.random.default_rng(0).standard_normal((2, 1024, 2048), "f").view("F")
         gpucc.matmul(a, b)
         assert cuda._has_driver() or "cupy" not in sys.modules

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from gpucc.planning.limbs import cut_limbs
+from gpucc.arithmetic.digits import cut_limbs
 
 WIDTHS = ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"]
 

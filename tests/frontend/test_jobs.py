@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 import gpucc
 from gpucc.devices import CPU
-from gpucc.engine import multiply
+from gpucc.engine.multiply import multiply
 from gpucc.errors import JobTimeoutError
 from gpucc.frontend import call, dispatch, snapshot
 from tests.frontend.pools import wounded_engine

@@ -43,7 +43,7 @@ def test_integer_matrices_are_exact_and_cut_only_once(coded, place, rng, monkeyp
     m, x = rng.integers(-(2**63), 2**63, (2, 6, 6))
     w = coded.resident(place.put(m))
     assert_array_equal(place.get(w @ place.put(x)), m @ x)
-    monkeypatch.setattr("gpucc.engine.resident.forms.Placement", None)
+    monkeypatch.setattr("gpucc.methods.resident.method.Placement", None)
     assert_array_equal(place.get(w @ place.put(x >> 58)), m @ (x >> 58))
 
 
@@ -51,7 +51,7 @@ def test_the_matrix_is_copied_and_placed_once(host_coded, rng, monkeypatch):
     m, x = rng.standard_normal((2, 6, 6))
     w, expected = host_coded.resident(m), m @ x
     m[:] = 0
-    monkeypatch.setattr("gpucc.engine.resident.forms.Placement", None)
+    monkeypatch.setattr("gpucc.methods.resident.method.Placement", None)
     for y in (w @ x, w.T.T @ x, w * x, gpucc.matmul(w, x), host_coded.submit(w, x).result()):
         assert_allclose(y, expected, atol=1e-11)
     assert_allclose(copy.copy(w.T).T @ x, expected, atol=1e-11)

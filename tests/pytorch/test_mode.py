@@ -9,8 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import gpucc
-from gpucc.benchmark import Settings, model
-from gpucc.planning.routes import Router
+from gpucc.benchmark import model
+from gpucc.core.request import Settings
+from gpucc.engine.routes import Router
 
 torch = pytest.importorskip("torch")
 nn, assert_close = torch.nn, torch.testing.assert_close

@@ -1,7 +1,7 @@
 """Algorithm 2, on states small enough to work out on paper."""
 
 from gpucc.scheduling.reinforce import reinforcements
-from gpucc.scheduling.state import Job, SizeClass, Task, Worker
+from gpucc.scheduling.state import ScheduledJob, ScheduledTask, ScheduledWorker, SizeClass
 from gpucc.scheduling.timing import Timing
 
 
@@ -9,9 +9,9 @@ def slowed(rates, done=0):
     """A job of 20 results that is left with worker 0 alone, which was expected to do 10 tasks a second."""
     size = SizeClass(1.0, 0.0)
     size.timings = {w: Timing(1 / rate, 0.0, 0.05, 1) for w, rate in enumerate(rates)}
-    job = Job(5, (5, 5), 20, 20, size, 1.0, 1.0, 0.0, True, done=done, reserved={0: 20 - done})
+    job = ScheduledJob(5, (5, 5), 20, 20, size, 1.0, 1.0, 0.0, True, done=done, reserved={0: 20 - done})
     job.promised = dict(enumerate([10, *rates[1:]]))
-    return job, {w: Worker(w) for w in range(len(rates))}
+    return job, {w: ScheduledWorker(w) for w in range(len(rates))}
 
 
 def test_a_deficit_below_the_threshold_calls_for_nothing():
@@ -38,6 +38,6 @@ def test_the_slowest_helps_if_every_worker_exceeds_the_deficit():
 def test_only_workers_that_have_moved_on_to_later_jobs_help():
     job, workers = slowed([2, 4, 4])
     for worker, number in (1, 4), (2, 6):
-        other = Job(number, (number, number), 1, 1, job.size, 1.0, 1.0, 0.0, True)
-        workers[worker].handed.append(Task(number, other, workers[worker], None, 1.0, False, True))
+        other = ScheduledJob(number, (number, number), 1, 1, job.size, 1.0, 1.0, 0.0, True)
+        workers[worker].handed.append(ScheduledTask(number, other, workers[worker], None, 1.0, False, True))
     assert list(reinforcements(job, workers, 0.25)) == [2]

@@ -1,7 +1,8 @@
 """Small clusters whose behaviour can be worked out by other means."""
 
-from gpucc.planning.delay import Candidate
-from gpucc.simulation import Arrivals, Cluster, Machine, Settings
+from gpucc.delay.model import Candidate
+from gpucc.simulation import Arrivals, Cluster, Machine
+from gpucc.simulation.cluster import StudySettings
 from gpucc.simulation.summary import run_once
 
 
@@ -11,7 +12,7 @@ def job(tasks, **costs):
 
 
 def run(machines, codes, arrivals, *settings, **options):
-    return run_once(Cluster(tuple(machines), codes, arrivals, **options), Settings(*settings))
+    return run_once(Cluster(tuple(machines), codes, arrivals, **options), StudySettings(*settings))
 
 
 def steady(*rates):

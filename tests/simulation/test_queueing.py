@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 from gpucc import GpuccError
-from gpucc.simulation import Arrivals, Cluster, Machine, Settings, Slowdown, simulate
-from gpucc.simulation.stream import Outcome
+from gpucc.simulation import Arrivals, Cluster, Machine, Slowdown, simulate
+from gpucc.simulation.cluster import StudySettings
+from gpucc.simulation.stream import SimulatedRun
 from gpucc.simulation.summary import summarise
 from tests.simulation.pools import job, run, singly, steady
 
@@ -40,7 +41,7 @@ def test_task_times_follow_their_distribution(distribution):
 def test_one_worker_is_an_m_g_1_queue(distribution, policy):
     second = UNIT_MEAN[distribution].moment(2) if distribution in UNIT_MEAN else 1
     cluster = Cluster((Machine(1.0, distribution=distribution, tail=5),), job(1), Arrivals(12_000, rate=0.4))
-    summary = simulate(cluster, Settings(policy, reinforce=False))
+    summary = simulate(cluster, StudySettings(policy, reinforce=False))
     expected, (low, high) = 1 + 0.4 * second / (2 * (1 - 0.4)), summary.mean_delay_ci
     assert abs(summary.mean_delay - expected) < high - low < 0.15 * expected
     assert summary.utilisation == pytest.approx(0.4, rel=0.05)
@@ -49,7 +50,7 @@ def test_one_worker_is_an_m_g_1_queue(distribution, policy):
 
 def test_an_m_m_1_queue_has_exponential_delays():
     cluster = Cluster((Machine(1.0, distribution="exponential"),), job(1), Arrivals(5000, rate=0.5))
-    summary = simulate(cluster, Settings("ideal"), runs=10)
+    summary = simulate(cluster, StudySettings("ideal"), runs=10)
     assert summary.p50_delay == pytest.approx(2 * math.log(2), rel=0.05)
     assert summary.p99_delay == pytest.approx(2 * math.log(100), rel=0.1)
 
@@ -87,14 +88,14 @@ def test_a_job_that_finishes_early_waits_for_the_one_before_it():
 
 
 def test_an_overloaded_pool_is_reported_unstable():
-    assert simulate(Cluster(tuple(steady(1)), job(1), Arrivals(1000, rate=2)), Settings()).unstable
+    assert simulate(Cluster(tuple(steady(1)), job(1), Arrivals(1000, rate=2)), StudySettings()).unstable
 
 
 def test_the_intervals_cover_the_truth_although_a_runs_delays_are_correlated():
     rng, covered = np.random.default_rng(0), []
     for _ in range(60):
         runs = rng.normal(10, 1, (20, 1)) + rng.normal(0, 0.2, (20, 10))
-        summary = summarise([Outcome(delays.tolist(), 0, 1, 1, 1, [], []) for delays in runs])
+        summary = summarise([SimulatedRun(delays.tolist(), 0, 1, 1, 1, [], []) for delays in runs])
         covered.append([low < 10 < high for low, high in (summary.mean_delay_ci, summary.p50_delay_ci)])
     assert (np.mean(covered, axis=0) >= 0.85).all()
 
@@ -108,4 +109,4 @@ def test_jobs_after_the_last_death_count_as_failed():
 @pytest.mark.parametrize("machine", [Machine(1, dies_at=0), Machine(1, slowdowns=(Slowdown(0),))])
 def test_a_run_in_which_nothing_finishes_is_an_error(machine, policy):
     with pytest.raises(GpuccError, match="no simulated job finished"):
-        simulate(Cluster((machine,), job(2), singly(3)), Settings(policy))
+        simulate(Cluster((machine,), job(2), singly(3)), StudySettings(policy))

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from gpucc.scheduling import Tuning, optimal_split
-from gpucc.simulation import Settings, replication, simulate
+from gpucc.simulation import replication, simulate
+from gpucc.simulation.cluster import StudySettings
 from gpucc.simulation.scenarios import paper
 from gpucc.simulation.summary import run_once
 
@@ -41,12 +42,14 @@ def test_the_sweep_over_codes_has_the_published_shape():
 
 def test_the_load_without_redundancy_is_the_published_one():
     published = replication.published_delay(replication.Point("ideal", False, 1.0, 0, 0))
-    assert simulate(shortened(5), Settings("ideal", 1, False)).load == pytest.approx(published.load, abs=1e-6)
+    assert simulate(shortened(5), StudySettings("ideal", 1, False)).load == pytest.approx(
+        published.load, abs=1e-6
+    )
 
 
 def test_the_optimal_split_agrees_with_a_direct_calculation_on_steady_workers():
     """Each worker is then a queue with a fixed time for its part of a job, and the job waits for the last."""
-    settings = Settings("optimal", 1, False, False)
+    settings = StudySettings("optimal", 1, False, False)
     cluster = shortened(60, tuning=Tuning(margin=math.inf))(settings, np.random.default_rng(0))
     machines = [replace(machine, distribution="constant") for machine in cluster.machines]
     arrivals = np.random.default_rng(1).exponential(1000, 60).cumsum()
@@ -63,12 +66,12 @@ def test_the_optimal_split_agrees_with_a_direct_calculation_on_steady_workers():
 
 
 def test_uniform_is_unstable_without_redundancy():
-    assert simulate(shortened(60), Settings("uniform", 1, False, False), runs=4).growth > 1.4
+    assert simulate(shortened(60), StudySettings("uniform", 1, False, False), runs=4).growth > 1.4
 
 
 def test_adaptive_keeps_up_with_the_genie_and_leaves_the_optimal_split_behind():
     adaptive, ideal, optimal = (
-        simulate(shortened(40), Settings(policy, 1.15, True, False), runs=5).mean_delay
+        simulate(shortened(40), StudySettings(policy, 1.15, True, False), runs=5).mean_delay
         for policy in ("adaptive", "ideal", "optimal")
     )
     assert adaptive < 1.03 * ideal
@@ -87,6 +90,6 @@ def test_a_seed_gives_every_policy_the_same_pool_and_arrivals(monkeypatch):
         return cluster
 
     for policy, seed in ("uniform", 7), ("ideal", 7), ("adaptive", 7), ("adaptive", 8):
-        run_once(noting, Settings(policy), seed)
+        run_once(noting, StudySettings(policy), seed)
     for first, second, third, other in worlds[::2], worlds[1::2]:
         assert first == second == third != other

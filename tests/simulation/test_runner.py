@@ -1,13 +1,14 @@
 import multiprocessing
 from contextlib import closing
 
-from gpucc.simulation import Settings, simulate
+from gpucc.simulation import simulate
+from gpucc.simulation.cluster import StudySettings
 from gpucc.simulation.runner import Runner
 from gpucc.simulation.scenarios import SCENARIOS
 
 
 def test_processes_give_the_same_results_and_end_with_the_runner():
-    study, ticks = (SCENARIOS["hang"], Settings()), []
+    study, ticks = (SCENARIOS["hang"], StudySettings()), []
     before = set(multiprocessing.active_children())
     with closing(Runner(2, lambda: ticks.append(1), alone=0)) as runner:
         spread = simulate(*study, runs=3, seed=5, runner=runner)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import zarr
 
-from gpucc.engine.stored import watching
+from gpucc.stored import watching
 from gpucc.stores import Store
 
 STORED = ["map", "zarr", "hdf5"]

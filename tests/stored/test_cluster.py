@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 import gpucc
 from gpucc import Engine, GpuccError, Worker
-from gpucc.engine.stored import errands, watching
+from gpucc.stored import remote, watching
 from gpucc.stores import sources
 from gpucc.stores.store import Store
 from gpucc.workers.dask.connect import open_cluster
@@ -55,11 +55,11 @@ def run(client, x, y, out, **options):
 def _patch(owner, name, wrapper):
     original = getattr(owner, name)
     setattr(owner, name, lambda *arguments: wrapper(original, *arguments))
-    vars(errands).setdefault("originals", []).append((owner, name, original))
+    vars(remote).setdefault("originals", []).append((owner, name, original))
 
 
 def _restore():
-    for owner, name, original in vars(errands).pop("originals", []):
+    for owner, name, original in vars(remote).pop("originals", []):
         setattr(owner, name, original)
 
 
@@ -161,7 +161,7 @@ def _accuse(judge, *arguments):
 def test_a_false_accusation_convicts_nobody_and_nans_are_not_one(client, stored):
     a, b, x, y, out = stored
     x[200, 3] = np.nan
-    with patched(client, sorted(processes(client))[:1], errands, "judge", _accuse):
+    with patched(client, sorted(processes(client))[:1], remote, "judge", _accuse):
         report = run(client, x, y, out, verify=True, policy="uniform")
     assert report.verified and not report.set_aside and np.isnan(out[200]).all()
     assert_promise(np.delete(out[...], 200, 0), np.delete(a, 200, 0), b)

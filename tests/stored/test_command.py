@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gpucc.cli import tiles
 from gpucc.cli.progress import time_left
-from gpucc.engine.stored.ledger import Ledger
+from gpucc.stored.checkpoint import Checkpoint
 from gpucc.stores import StoreError
 from tests.cli.running import run
 from tests.engine.tools import assert_promise, gaussian
@@ -51,14 +51,14 @@ def pair(multiply, rng):
 
 def interrupt(multiply, monkeypatch, line):
     """The disk fills up after the first block."""
-    add = Ledger.add
+    add = Checkpoint.add
 
-    def add_and_fail(ledger, entry):
-        add(ledger, entry)
+    def add_and_fail(checkpoint, entry):
+        add(checkpoint, entry)
         raise StoreError("no room")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Ledger, "add", add_and_fail)
+        patch.setattr(Checkpoint, "add", add_and_fail)
         code, _, err = multiply(line)
     assert code == 1 and "add --resume" in err
 

@@ -6,13 +6,15 @@ import math
 import numpy as np
 import pytest
 
-from gpucc.planning.panels import Layout, PanelRequest, plan_panels
+from gpucc.stored.panels import PanelRequest, StoreLayout, plan_panels
 
 MIB, DOUBLE = 2**20, np.dtype(float)
 
 
 def plan(m, k, n, limit, chunks=((1024, 1024),) * 3, **options):
-    layouts = (Layout(shape, DOUBLE, x) for shape, x in zip([(m, k), (k, n), (m, n)], chunks, strict=True))
+    layouts = (
+        StoreLayout(shape, DOUBLE, x) for shape, x in zip([(m, k), (k, n), (m, n)], chunks, strict=True)
+    )
     return plan_panels(PanelRequest(*layouts, DOUBLE, limit, **options))
 
 

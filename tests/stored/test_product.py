@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucc
 from gpucc import CapacityError, Engine, GpuccError, SettingError, Worker
-from gpucc.engine.stored import blocks, watching
+from gpucc.stored import blocks, watching
 from gpucc.stores.sources import Hdf5Dataset
 from tests.engine.structures import assert_both_promises
 from tests.engine.tools import Scripted, assert_promise, gaussian, healthy

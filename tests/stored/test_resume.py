@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 
 import gpucc
 from gpucc import Engine, GpuccError, Worker
-from gpucc.engine.stored import watching
+from gpucc.stored import watching
 from gpucc.stores import journal, store_of
 from tests.engine.tools import assert_promise, gaussian
 from tests.stored.arrays import STORED, count_traffic, interrupted
@@ -126,7 +126,7 @@ def test_two_products_cannot_share_an_out(shelf, rng, monkeypatch):
 
 KILLED = """
 import os, signal, sys, h5py, numpy as np, gpucc
-from gpucc.engine.stored import watching
+from gpucc.stored import watching
 a = np.load("a.npy", mmap_mode="r")
 out = h5py.File("c.h5", "w").create_dataset("c", a.shape, float, chunks=(32, 32), compression="lzf")
 with watching(lambda kept, done: done > 0.7 and os.kill(os.getpid(), signal.SIGKILL)):

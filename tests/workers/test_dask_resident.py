@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import gpucc
-from gpucc.benchmark import Settings
 from gpucc.benchmark.chaos import start_lying
 from gpucc.benchmark.resident import link
+from gpucc.benchmark.rows import BenchSettings
 from gpucc.workers.dask.local import local_cluster, processes
 from tests.workers.clusters import assert_product, eventually, frozen, holdings
 
@@ -73,7 +73,7 @@ def test_the_examples_solvers_converge_while_workers_are_killed(client, solver, 
 
 def test_the_link_scenario_says_so_where_it_cannot_run(monkeypatch):
     monkeypatch.setattr(link, "slow_link", lambda: None)
-    (row,) = link.link(Settings())
+    (row,) = link.link(BenchSettings())
     assert "no network namespace" in row.note
 
 

@@ -15,7 +15,7 @@ from distributed import Status
 import gpucc
 from gpucc.devices import CPU, Buffer
 from gpucc.scheduling import views
-from gpucc.workers.base import NoRoom, Stripes, Work
+from gpucc.workers.base import Stripes, TaskTooLarge, Work
 from gpucc.workers.dask import demand, pool
 from gpucc.workers.dask.local import local_cluster
 from tests.workers.clusters import PATIENCE, assert_product, eventually, frozen, holdings, pair
@@ -219,7 +219,7 @@ def test_a_paused_worker_is_sent_nothing_until_it_resumes(client):
             executor = members(engine)[0].executor
             with pytest.raises(MemoryError, match="paused"):
                 executor.hold(Buffer(np.ones((1, 2, 2)), CPU)).result(PATIENCE)
-            assert executor.room().result(PATIENCE).free == 0
+            assert executor.free_memory().result(PATIENCE).free == 0
         eventually(lambda: states(engine) == ["live", "live"])
         eventually(lambda: engine.matmul(*pair(1)).any() and engine.stats().workers[0].done)
 
@@ -268,7 +268,7 @@ def test_operands_larger_than_a_workers_limit_never_make_it_pause(small, rng):
 def test_a_task_that_would_not_fit_is_refused_before_it_is_sent(small):
     row = np.zeros((1, 1, LIMIT // 16))
     with closing(gpucc.dask_workers(small)[0]._open()) as executor:
-        with pytest.raises(NoRoom, match="no room for a task of 160 MiB"):
+        with pytest.raises(TaskTooLarge, match="no room for a task of 160 MiB"):
             executor.start(work(row, row.mT))()
         assert executor.start(work(row[..., :9] + 1, row.mT[:, :9] + 1))().product.array.item() == 9
     assert peak_bytes(small) < 0.8 * LIMIT

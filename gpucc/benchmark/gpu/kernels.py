@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc.benchmark.gpu.problem import GPU, race, relative_error, rounds, sizes
-from gpucc.benchmark.rows import Row, Settings, at_least
+from gpucc.benchmark.rows import BenchSettings, Row, at_least
 from gpucc.benchmark.timing import TOLERANCES
 from gpucc.devices import Array, Buffer, Scales, get_device
 from gpucc.devices.base import Floats
@@ -31,7 +31,7 @@ class Case:
         return self.run(), self.expected
 
 
-def kernels(settings: Settings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
+def kernels(settings: BenchSettings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
     """The bytes that each float32 kernel must move, over its time, as a share of the copy bandwidth"""
     n, gpu = sizes(settings, device, size)[-1] // 4 * 4, get_device(device)
     host = np.random.default_rng(0).standard_normal((1, n, n), np.float32)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from gpucc.benchmark.rows import Settings
-from gpucc.benchmark.timing import PROBES, TOLERANCES, Check, Timing, interleave
+from gpucc.benchmark.rows import BenchSettings
+from gpucc.benchmark.timing import PROBES, TOLERANCES, Check, Timed, interleave
 from gpucc.devices import Array, Device, get_device
 from gpucc.errors import AccuracyError, SettingError
 
@@ -22,7 +22,7 @@ ROUNDS, QUICK_ROUNDS = 9, 3
 _BFLOAT16_TOLERANCE = 8 * TOLERANCES[2]  # it has three bits fewer than float16
 
 
-class Problem:
+class GpuProblem:
     """Random n × n operands, on the host and on a GPU.
 
     A product C is checked by C·X, for a few random columns X, against A·(B·X) from NumPy in float64.
@@ -57,10 +57,10 @@ class Problem:
     def check(self, c: Array) -> float:
         return self.error(self.project(c))
 
-    def tflops(self, timing: Timing) -> float:
+    def tflops(self, timing: Timed) -> float:
         return self.flops / timing.median / 1e12
 
-    def race(self, contenders: Mapping[str, Callable[[], Array]], rounds: int) -> list[Timing]:
+    def race(self, contenders: Mapping[str, Callable[[], Array]], rounds: int) -> list[Timed]:
         """Time ways to this product in turns, and check every answer."""
         if os.environ.get("CUPY_TF32", "0") != "0" and CUPY in contenders and self.dtype == np.float32:
             raise SettingError(
@@ -76,7 +76,7 @@ def race(
     rounds: int,
     check: Check,
     before: Callable[[], Any] = lambda: None,
-) -> dict[str, Timing]:
+) -> dict[str, Timed]:
     """``interleave`` with events for a clock. ``before`` precedes each call."""
 
     def timer(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -99,7 +99,7 @@ def event_clock(device: Device, call: Callable[[], Any]) -> tuple[Any, float]:
         return result, cuda.get_elapsed_time(began, ended) / 1e3
 
 
-def sizes(settings: Settings, device: str, size: int | None) -> list[int]:
+def sizes(settings: BenchSettings, device: str, size: int | None) -> list[int]:
     """The size asked for; or those that leave room for a run of jobs, or else the smallest."""
     if size or settings.quick:
         return [size or SIZES[0]]
@@ -107,7 +107,7 @@ def sizes(settings: Settings, device: str, size: int | None) -> list[int]:
     return [n for n in SIZES if 24 * 4 * n * n <= room] or [SIZES[0]]
 
 
-def rounds(settings: Settings) -> int:
+def rounds(settings: BenchSettings) -> int:
     return QUICK_ROUNDS if settings.quick else ROUNDS
 
 

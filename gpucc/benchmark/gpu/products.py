@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from gpucc import Engine, Entangled, MatDot, PolyDot, Systematic, Worker
-from gpucc.benchmark.gpu.problem import CUPY, GPU, SIZES, Problem, rounds, sizes
-from gpucc.benchmark.rows import Row, Settings, Target, at_most
+from gpucc.benchmark.gpu.problem import CUPY, GPU, SIZES, GpuProblem, rounds, sizes
+from gpucc.benchmark.rows import BenchSettings, Row, Target, at_most
 from gpucc.codes import Code
 from gpucc.devices import Array
 from gpucc.devices.cuda.inventory import narrow_types
@@ -20,24 +20,24 @@ HELD_TO_TARGET = CODES[:3]
 STREAMS = 2  # one product's last wave of thread blocks then overlaps the next one's first
 
 
-def codes(settings: Settings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
+def codes(settings: BenchSettings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
     """The defaults, and codes on two streams of one GPU"""
     chosen = sizes(settings, device, size)
     # Most cards are many times slower in float64, so it gets the smallest size alone.
     for n, dtype in [*((n, "float32") for n in chosen), (chosen[0], "float64")]:
-        problem = Problem(device, n, dtype)
+        problem = GpuProblem(device, n, dtype)
         for code in CODES:
             held = code in HELD_TO_TARGET and (dtype, n) == ("float32", SIZES[-1])
             yield _beside_cupy(settings, problem, code, target=at_most(1.05) if held else None)
     for kind, on_host in [(np.dtype(np.float32), True), *((narrow, False) for narrow in narrow_types())]:
-        problem = Problem(device, chosen[-1], kind)
+        problem = GpuProblem(device, chosen[-1], kind)
         for code in None, TILES:
             yield _beside_cupy(settings, problem, code, on_host=on_host)
 
 
 def _beside_cupy(
-    settings: Settings,
-    problem: Problem,
+    settings: BenchSettings,
+    problem: GpuProblem,
     code: Code | None,
     *,
     on_host: bool = False,

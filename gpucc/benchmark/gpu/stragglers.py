@@ -8,10 +8,10 @@ from typing import cast
 
 from gpucc import Engine, Worker
 from gpucc.benchmark.contest import DEFAULTS
-from gpucc.benchmark.gpu.problem import CUPY, GPU, QUICK_ROUNDS, Problem, event_clock, sizes
+from gpucc.benchmark.gpu.problem import CUPY, GPU, QUICK_ROUNDS, GpuProblem, event_clock, sizes
 from gpucc.benchmark.mixed import PAPER, UNIFORM
 from gpucc.benchmark.pools import MIXED_GFLOPS, StoppableWorker
-from gpucc.benchmark.rows import Row, Settings
+from gpucc.benchmark.rows import BenchSettings, Row
 from gpucc.devices import Array, get_device
 from gpucc.devices.cuda.device import CudaDevice
 from gpucc.errors import DeviceError, SettingError
@@ -52,10 +52,10 @@ class MixedPool:
         return [StoppableWorker(self._device, share=share) for share in SHARES]
 
 
-def stragglers(settings: Settings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
+def stragglers(settings: BenchSettings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
     """Jobs on six shares of one GPU, of about 8 : 8 : 4 : 4 : 2 : 1"""
     n, jobs = sizes(settings, device, size)[-1], 3 if settings.quick else 8
-    problem = Problem(device, n)
+    problem = GpuProblem(device, n)
     (plain,) = problem.race({CUPY: partial(problem.device.xp.matmul, *problem.pair)}, QUICK_ROUNDS)
     pool = MixedPool(device, 1e3 * problem.tflops(plain))
     speeds = f"simulated speeds, as {pool.fallback}" if pool.fallback else ", ".join(pool.labels)

@@ -17,11 +17,13 @@ import numpy as np
 import psutil
 
 import gpucc
-from gpucc.benchmark import Row, Settings, Timing, at_most
+from gpucc.benchmark import Row, at_most
 from gpucc.benchmark.child import MIB, in_fresh_process, slow_link
 from gpucc.benchmark.pools import faults_expected
 from gpucc.benchmark.resident.use import Use, held, sent, settle
-from gpucc.planning.layout import Spares
+from gpucc.benchmark.rows import BenchSettings
+from gpucc.benchmark.timing import Timed
+from gpucc.methods.resident.layout import Spares
 from gpucc.workers.dask.connect import open_cluster
 
 if TYPE_CHECKING:
@@ -36,7 +38,7 @@ SPARES: dict[str, Spares] = {OURS: "parities", RIVAL: "some copies", "full repli
 Pause = tuple[float, float, int]  # its start, its end and the worker
 
 
-def link(settings: Settings) -> Iterator[Row]:
+def link(settings: BenchSettings) -> Iterator[Row]:
     """W @ x on ten Dask workers that pause by SIGSTOP, on a 1 Gbit link"""
     if (prefix := slow_link()) is None:
         why = (
@@ -84,10 +86,10 @@ def pausing(victims: Sequence[psutil.Process], pauses: Sequence[Pause]) -> Itera
 
 def _rows(quick: bool) -> list[dict[str, Any]]:
     with faults_expected():
-        return [row.to_json() for row in _measure(Settings(quick))]
+        return [row.to_json() for row in _measure(BenchSettings(quick))]
 
 
-def _measure(settings: Settings) -> Iterator[Row]:
+def _measure(settings: BenchSettings) -> Iterator[Row]:
     from gpucc.frontend.resident import make_resident
 
     n, workers, rounds, seconds = (512, 5, 1, 0.5) if settings.quick else (6144, WORKERS, 6, 4.0)
@@ -102,21 +104,23 @@ def _measure(settings: Settings) -> Iterator[Row]:
             session = engine._session  # noqa: SLF001  (the rival is not part of the public interface)
             contenders[name] = make_resident(session, use.a, SURVIVE, False, spares).dot
         contenders["dask.array"] = _dask_array(client, use.a)
-        timings = {name: Timing(name) for name in contenders}
+        timings = {name: Timed(name) for name in contenders}
         for name, multiply in contenders.items():
-            use.time(multiply, Timing(name), 5 if settings.quick else 20)
+            use.time(multiply, Timed(name), 5 if settings.quick else 20)
         for turn in range(rounds):  # each meets the same pauses
             for name in list(contenders)[:: -1 if turn % 2 else 1]:
                 with pausing(victims, schedule(turn, seconds, workers)):
                     use.keep_on(contenders[name], timings[name], seconds)
         stored = {name: sum(held(engine)) / use.a.nbytes for name, engine in engines.items()}
         yield from _comparisons(timings, stored | {"dask.array": 1.0}, settings)
-        alone = use.time(use.a.dot, Timing("NumPy, with all of W on the master"), 20)
+        alone = use.time(use.a.dot, Timed("NumPy, with all of W on the master"), 20)
         yield Row.compare("median", timings[OURS], alone)
         yield from _losses(use, engines[OURS], contenders[OURS], victims, settings)
 
 
-def _comparisons(timings: dict[str, Timing], stored: dict[str, float], settings: Settings) -> Iterator[Row]:
+def _comparisons(
+    timings: dict[str, Timed], stored: dict[str, float], settings: BenchSettings
+) -> Iterator[Row]:
     ours = timings[OURS]
     for name, timing in timings.items():
         for case, percent, bound in [("99th percentile", 99, 0.4), ("median", 50, 1.1)] * (name != OURS):
@@ -133,12 +137,12 @@ def _losses(
     engine: gpucc.Engine,
     multiply: Callable[[Any], Any],
     victims: Sequence[psutil.Process],
-    settings: Settings,
+    settings: BenchSettings,
 ) -> Iterator[Row]:
     """The first product after ``SURVIVE`` workers are frozen, or killed. Each round has other victims."""
     rounds = 1 if settings.quick else len(victims) // SURVIVE
     for fate in "frozen", "killed":
-        healthy, first, moved = Timing("a healthy product"), Timing(fate), 0
+        healthy, first, moved = Timed("a healthy product"), Timed(fate), 0
         for turn in range(rounds):
             use.time(multiply, healthy, 20)
             lost, before = victims[SURVIVE * turn : SURVIVE * (turn + 1)], sent(engine)
@@ -150,7 +154,7 @@ def _losses(
                 for victim in lost:
                     victim.resume()
             elif turn + 1 < rounds:
-                settle(engine, partial(use.keep_on, multiply, Timing("while they are replaced")))
+                settle(engine, partial(use.keep_on, multiply, Timed("while they are replaced")))
         case, target = f"the product that meets {SURVIVE} {fate} workers", settings.target(at_most(3))
         slowest = f"slowest of {rounds}: {max(first.seconds) / healthy.median:.2f} ×" * (rounds > 1)
         yield Row.compare(case, first, healthy, target=target, note=slowest)

@@ -7,13 +7,14 @@ from functools import partial
 from operator import matmul
 
 from gpucc import Engine, SimulatedWorker
-from gpucc.benchmark import Row, Settings, at_least, checker, interleave, operands
+from gpucc.benchmark import Row, at_least, checker, interleave, operands
+from gpucc.benchmark.rows import BenchSettings
 
 GFLOPS = (3, 2, 1, 1, 0.5, 0.25)
 COLUMNS = 64
 
 
-def speeds(settings: Settings) -> Iterator[Row]:
+def speeds(settings: BenchSettings) -> Iterator[Row]:
     """A resident matrix on six simulated workers whose speeds span 12 ×"""
     n, rounds = (768, 5) if settings.quick else (2048, 20)
     a, x = operands(n, n, COLUMNS)

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import gpucc
-from gpucc.benchmark import Row, Settings, Timing, at_most, checker
+from gpucc.benchmark import Row, at_most, checker
 from gpucc.benchmark.child import MIB, in_fresh_process, watching_memory
 from gpucc.benchmark.resident.use import SETTLED_SECONDS, Use, held, settle
+from gpucc.benchmark.rows import BenchSettings
+from gpucc.benchmark.timing import Timed
 from gpucc.workers.dask.connect import open_cluster
 
 if TYPE_CHECKING:
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 WORKERS = 6
 
 
-def storage(settings: Settings) -> Iterator[Row]:
+def storage(settings: BenchSettings) -> Iterator[Row]:
     """Memory for a resident matrix on six equal Dask workers"""
     n = 1024 if settings.quick else 6144
     use = Use(n)
@@ -30,7 +32,7 @@ def storage(settings: Settings) -> Iterator[Row]:
         for survive in [1] if settings.quick else [1, 2]:
             engine = gpucc.Engine(gpucc.dask_workers(client))
             with engine, engine.resident(use.a, survive=survive) as w:
-                timing = Timing("ours")
+                timing = Timed("ours")
                 run = partial(use.keep_on, w.dot, timing)
                 for history in ["at first"] if settings.quick else ["at first", "after faults"]:
                     settings.progress(case := f"survive={survive}, {history}")

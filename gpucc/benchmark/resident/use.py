@@ -9,8 +9,8 @@ from typing import Any
 from numpy.typing import NDArray
 
 from gpucc import Engine
-from gpucc.benchmark import Timing, checker, operands
-from gpucc.benchmark.timing import wall_clock
+from gpucc.benchmark import checker, operands
+from gpucc.benchmark.timing import Timed, wall_clock
 
 SETTLED_SECONDS = 3.0
 
@@ -22,14 +22,14 @@ class Use:
         self.a, self._x = operands(n, n, 1)
         self._check = checker(self.a, self._x)
 
-    def time(self, multiply: Callable[[NDArray[Any]], Any], timing: Timing, count: int = 1) -> Timing:
+    def time(self, multiply: Callable[[NDArray[Any]], Any], timing: Timed, count: int = 1) -> Timed:
         for _ in range(count):
             y, seconds = wall_clock(lambda: multiply(self._x))
             timing.seconds.append(seconds)
             timing.record_error(self._check(y))
         return timing
 
-    def keep_on(self, multiply: Callable[[NDArray[Any]], Any], timing: Timing, seconds: float) -> None:
+    def keep_on(self, multiply: Callable[[NDArray[Any]], Any], timing: Timed, seconds: float) -> None:
         end = monotonic() + seconds
         while self.time(multiply, timing) and monotonic() < end:
             pass

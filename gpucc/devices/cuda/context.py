@@ -64,7 +64,7 @@ class InFlight:
         self.release_finished()
 
 
-class Context(Device):
+class CudaContext(Device):
     """The part of a GPU that lies below its streams."""
 
     outbound: Any  # the queue for copies to the host and to other GPUs

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from gpucc.devices.base import Buffer, Floats, Lane, Scales, Scan
 from gpucc.devices.cuda import gemm, launches, transfers
-from gpucc.devices.cuda.context import Context
+from gpucc.devices.cuda.context import CudaContext
 from gpucc.devices.cuda.partitions import Partition
-from gpucc.devices.cuda.streams import Queue, Step
+from gpucc.devices.cuda.streams import Queue, StreamStep
 
 
 class CudaLane(Lane):
-    device: Context
+    device: CudaContext
 
     def __init__(self, compute: Queue, inbound: Queue, partition: Partition | None = None) -> None:
         self.device = compute.device
@@ -30,7 +30,7 @@ class CudaLane(Lane):
             return source
         if isinstance(source.array, np.ndarray):
             return transfers.upload(self.inbound, source.array)
-        return transfers.from_peer(self.inbound, source, cast(Context, source.device).outbound)
+        return transfers.from_peer(self.inbound, source, cast(CudaContext, source.device).outbound)
 
     def scan(self, x: Buffer, axis: int) -> tuple[Floats, Floats]:
         if not x.array.size:
@@ -143,7 +143,7 @@ class CudaLane(Lane):
         with np.errstate(all="ignore"):
             return np.moveaxis(receive().sum(axis=1), -1, 0)
 
-    def _step(self, label: str, *buffers: Buffer) -> AbstractContextManager[Step]:
+    def _step(self, label: str, *buffers: Buffer) -> AbstractContextManager[StreamStep]:
         # A kernel given another device's address would ruin the process's CUDA context.
         for buffer in buffers:
             if buffer.device is not self.device:

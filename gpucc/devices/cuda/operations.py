@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from gpucc.devices.base import Array
 from gpucc.devices.cuda import gemm, launches, program, transfers
-from gpucc.devices.cuda.context import Context
+from gpucc.devices.cuda.context import CudaContext
 from gpucc.devices.cuda.streams import CurrentStream, Queue
 
 _DOUBLED = {"f": np.dtype(np.float64), "F": np.dtype(np.complex128)}
 _HALVED = {"d": np.dtype(np.float32), "D": np.dtype(np.complex64)}
 
 
-class Operations(Context):
+class Operations(CudaContext):
     def matmul(self, a: Array, b: Array) -> Array:
         self.prepare(a.dtype)
         with self.guarded(), self.stage("direct"):

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from gpucc.devices.cuda import green
-from gpucc.devices.cuda.context import Context
+from gpucc.devices.cuda.context import CudaContext
 from gpucc.devices.cuda.inventory import dotted
 from gpucc.errors import DeviceError, SettingError
 
@@ -17,7 +17,7 @@ from gpucc.errors import DeviceError, SettingError
 class Partition:
     """A stream on multiprocessors that no other partition has, until ``release`` or its collection."""
 
-    def __init__(self, device: Context, groups: list[green.Resource], free: list[green.Resource]) -> None:
+    def __init__(self, device: CudaContext, groups: list[green.Resource], free: list[green.Resource]) -> None:
         self._cuda = device.xp.cuda
         self.multiprocessors = sum(group.count for group in groups)
         with device.guarded():
@@ -38,7 +38,7 @@ class Partition:
 class Partitions:
     """A GPU cut into the smallest groups that it allows. A share is a whole number of them."""
 
-    def __init__(self, device: Context) -> None:
+    def __init__(self, device: CudaContext) -> None:
         """Raises DeviceError if the driver or the GPU has no green contexts."""
         self._device = device
         remedy = "or leave out share= (SimulatedWorker gives simulated speeds)"

@@ -1,4 +1,6 @@
-"""Ordering and lifetime on CUDA streams. Work that others depend on is queued in a ``Step``, under two rules.
+"""Ordering and lifetime on CUDA streams.
+
+Work that others depend on is queued in a ``StreamStep``, under two rules.
 
 1. Its stream first waits for the event of every buffer that it touches.
 2. Whatever it touches stays referenced until the host has seen its own event complete. CuPy hands a freed
@@ -15,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc.devices.base import Array, Buffer
-from gpucc.devices.cuda.context import Context
+from gpucc.devices.cuda.context import CudaContext
 from gpucc.devices.cuda.launches import THREADS
 
 URGENT = -1  # a stream priority: lower numbers go first, and 0 is the default
@@ -24,7 +26,7 @@ URGENT = -1  # a stream priority: lower numbers go first, and 0 is the default
 class CurrentStream:
     """A ``Launcher`` for work that stays on this thread's current stream, and so needs neither rule."""
 
-    def __init__(self, device: Context) -> None:
+    def __init__(self, device: CudaContext) -> None:
         self.device = device
 
     def address(self, array: Array) -> int:
@@ -42,10 +44,10 @@ class CurrentStream:
         self.device.kernels(dtype)[name]((blocks,), (THREADS,), arguments)
 
 
-class Step(CurrentStream):
+class StreamStep(CurrentStream):
     """One operation on one stream, which is current while it is queued."""
 
-    def __init__(self, device: Context, stream: Any) -> None:
+    def __init__(self, device: CudaContext, stream: Any) -> None:
         super().__init__(device)
         self.stream = stream
         # Without block=True, waiting for the event would spin.
@@ -88,18 +90,18 @@ class Step(CurrentStream):
 class Queue:
     """A non-blocking stream. Threads need no lock to share it: each step's event follows that step's work."""
 
-    def __init__(self, device: Context, stream: Any = None, *, priority: int = 0) -> None:
+    def __init__(self, device: CudaContext, stream: Any = None, *, priority: int = 0) -> None:
         self.device = device
         with device.guarded():
             self.stream = stream or device.xp.cuda.Stream(non_blocking=True, priority=priority)
 
     @contextmanager
-    def step(self, label: str, *buffers: Buffer) -> Iterator[Step]:
+    def step(self, label: str, *buffers: Buffer) -> Iterator[StreamStep]:
         """Queue work that touches ``buffers``. Its ``done`` is recorded on leaving, even by an error."""
         device = self.device
         with device.guarded(), made_current(device.xp, self.stream):
             device.in_flight.release_finished()
-            step = Step(device, self.stream)
+            step = StreamStep(device, self.stream)
             step.references += [buffer.array for buffer in buffers]
             step.after(buffers)
             try:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpucc.devices.base import Array, Buffer
 from gpucc.devices.cuda.launches import dense_copy, flip, runs_down
-from gpucc.devices.cuda.streams import Queue, Step
+from gpucc.devices.cuda.streams import Queue, StreamStep
 
 CHUNK_BYTES = 16 << 20  # a power of two, as CuPy's pinned pool rounds up to one
 _CHUNKS_IN_FLIGHT = 2  # the host fills or empties one while the other crosses the bus
@@ -69,7 +69,7 @@ def download(queue: Queue, source: Buffer, into: NDArray[Any] | None = None) -> 
     return _like(source.array, target, np)
 
 
-def start_download(step: Step, dense: Array) -> Callable[[], NDArray[Any]]:
+def start_download(step: StreamStep, dense: Array) -> Callable[[], NDArray[Any]]:
     """End a step by copying a row-major array of any shape to the host. The function waits for that copy."""
     device, done, shape, dtype = step.device, step.done, dense.shape, dense.dtype
     if not 0 < dense.nbytes <= CHUNK_BYTES:

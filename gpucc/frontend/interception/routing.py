@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucc.core.request import Request
 from gpucc.devices import gpu_count
 from gpucc.frontend.folding import Folding
 from gpucc.frontend.operands import dtype_of
 from gpucc.frontend.session import Session
-from gpucc.planning import Request
 
 CODED, DIRECT, LEFT = "coded", "direct", "left to PyTorch"
 
@@ -26,7 +26,7 @@ class Decision(NamedTuple):
     may_recurse: bool = False  # Strassen's algorithm may beat PyTorch's kernel
 
 
-class Row(NamedTuple):
+class RouteCount(NamedTuple):
     route: str
     kernel: str
     calls: int
@@ -57,9 +57,9 @@ class TensorRouter:
             counts[0] += 1
             counts[1] += flops
 
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[RouteCount]:
         with self._lock:
-            return sorted(Row(*key, *counts) for key, counts in self._counts.items())  # type: ignore[call-arg]
+            return sorted(RouteCount(*key, *counts) for key, counts in self._counts.items())  # type: ignore[call-arg]
 
     def _ask_the_planner(self, a: Any, b: Any) -> Decision:
         shape = Folding(tuple(a.shape), tuple(b.shape)).shape

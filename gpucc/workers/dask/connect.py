@@ -35,14 +35,14 @@ def open_cluster(cluster: str, workers: int = 4, threads: int | None = None) -> 
 
     from distributed import Client
 
-    from gpucc.workers.dask.link import run_apart
+    from gpucc.workers.dask.link import result_of
 
     if not cluster.rpartition(":")[2].isdecimal():
         raise SettingError(f'cluster {cluster!r} is neither "local" nor an address like tcp://127.0.0.1:8786')
     try:
         # A client that fails to connect takes twice its timeout to close, and hides the cause.
         security = _security_for(cluster)
-        run_apart(_knock(cluster, security))
+        result_of(_knock(cluster, security))
         client = Client(cluster, timeout=CONNECT_SECONDS, security=security, set_as_default=False)
     except SettingError:
         raise

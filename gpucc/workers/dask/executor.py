@@ -20,20 +20,20 @@ from gpucc.devices import CPU, Buffer
 from gpucc.errors import GpuccError, WorkersLostError
 from gpucc.tables import size_text
 from gpucc.workers.base import (
-    Errand,
     Executor,
-    NoRoom,
+    FreeMemory,
     Outcome,
-    Room,
+    RemoteCall,
     Shard,
     Status,
     Stripes,
+    TaskTooLarge,
     Work,
     held_elsewhere,
 )
 from gpucc.workers.dask.arrays import Message, detach, inline_limit, pack, unpack
+from gpucc.workers.dask.calls import DaskCalls
 from gpucc.workers.dask.copies import RecentShards, RemoteCopy
-from gpucc.workers.dask.errands import DaskErrands
 from gpucc.workers.dask.internals import CommClosedError, Wire, takes_attachments
 from gpucc.workers.dask.link import Link, call_soon
 from gpucc.workers.dask.memory import Allowance
@@ -50,7 +50,7 @@ _BELIEVED_SECONDS = 5.0  # for how long a worker's word that it is busy holds
 PAUSED = Status("paused", "it is short of memory, or retiring")
 
 
-class Request(NamedTuple):
+class Outgoing(NamedTuple):
     """It keeps the copies from being dropped before the task has arrived."""
 
     task: Message
@@ -114,35 +114,37 @@ class DaskExecutor(Executor):
         self._enquiry: Future[None] | None = None
         self._numbers = itertools.count()
         self._dropped: deque[int] = deque()
-        self._requests: asyncio.Queue[Request] = asyncio.Queue()
+        self._requests: asyncio.Queue[Outgoing] = asyncio.Queue()
         self._receipts: asyncio.Queue[Receipt] = asyncio.Queue()
         self._asides: asyncio.Queue[Aside] = asyncio.Queue()
         self._replies: SimpleQueue[tuple[int, Message] | None] = SimpleQueue()
         self._end: str | None = None
-        self.errands: DaskErrands = DaskErrands(client, address)
+        self.calls: DaskCalls = DaskCalls(client, address)
 
-    def start(self, work: Work | Errand) -> Callable[[], Outcome]:
+    def start(self, work: Work | RemoteCall) -> Callable[[], Outcome]:
         if self._end is not None:
             raise WorkersLostError(self._end)
-        if isinstance(work, Errand):
-            return self.errands.start(work)
+        if isinstance(work, RemoteCall):
+            return self.calls.start(work)
         a: RemoteCopy | list[RemoteCopy]
         if isinstance(work.a, Stripes):
             a, transposed = [shard.copies[self] for shard in work.a.shards], work.a.transposed
         else:
             a, transposed = self._copy_of(work.a), False
         b = self._copy_of(work.b)
-        if self.task_room is not None:
-            self._recent.trim(self, 2 * self.task_room, [x for x in (work.a, work.b) if isinstance(x, Shard)])
+        if self.task_limit is not None:
+            self._recent.trim(
+                self, 2 * self.task_limit, [x for x in (work.a, work.b) if isinstance(x, Shard)]
+            )
         number = next(self._numbers)
         task = {"number": number, "wait": work.flops <= BRIEF_FLOPS}
         if work.one_thread:
             task["threads"] = 1
-        call_soon(self._loop, self._enqueue, Request(task, a, b, transposed))
+        call_soon(self._loop, self._enqueue, Outgoing(task, a, b, transposed))
         return partial(self._wait, number, work.out)
 
-    def room(self) -> Future[Room]:
-        return self._ask("gpucc_room", {}, lambda reply: Room(reply["free"], reply["memory"]))
+    def free_memory(self) -> Future[FreeMemory]:
+        return self._ask("gpucc_free_memory", {}, lambda reply: FreeMemory(reply["free"], reply["memory"]))
 
     def hold(self, buffer: Buffer) -> Future[Shard]:
         if self.status.state == "paused":
@@ -156,7 +158,7 @@ class DaskExecutor(Executor):
 
     def close(self, reason: str = "the engine has let go of it") -> None:
         self._end = self._end or reason
-        self.errands.close(self._end)
+        self.calls.close(self._end)
         self._replies.put(None)
         call_soon(self._loop, self._shut)
 
@@ -175,7 +177,7 @@ class DaskExecutor(Executor):
             copy = RemoteCopy(key, self._dropped, self._packed(buffer), buffer)
             if shard.shared:
                 shard.copies[self] = copy
-                if self.task_room is not None:
+                if self.task_limit is not None:
                     self._recent.add(shard, copy.nbytes)
         return copy
 
@@ -199,7 +201,7 @@ class DaskExecutor(Executor):
         raise WorkersLostError(self._end)
 
     def _error(self, reply: Message) -> Exception:
-        kind = NoRoom if "refused" in reply else MemoryError if reply["memory"] else GpuccError
+        kind = TaskTooLarge if "refused" in reply else MemoryError if reply["memory"] else GpuccError
         return kind(f"Dask worker {self.name}: {reply['error']}")
 
     # The rest runs on the event loop.
@@ -213,7 +215,7 @@ class DaskExecutor(Executor):
     def learn(self, said: Message) -> None:
         """Take in the worker's own ``Service.status``."""
         if said["allowance"]:
-            self.task_room, self._unasked = Allowance(*said["allowance"])
+            self.task_limit, self._unasked = Allowance(*said["allowance"])
         self._said_busy = time.monotonic() if said["busy"] else -math.inf
         if said["paused"]:  # the scheduler will say when it has resumed
             self.set_status(PAUSED)
@@ -229,13 +231,13 @@ class DaskExecutor(Executor):
 
     def silent_seconds(self) -> float:
         """For how long it has owed an answer."""
-        return time.monotonic() - self._heard if self._unanswered else self.errands.silent_seconds()
+        return time.monotonic() - self._heard if self._unanswered else self.calls.silent_seconds()
 
     async def serve(self, host_threads: int, connected: Callable[[], None]) -> None:
         """Connect, and carry tasks until the executor is closed. Raises OSError if the connection breaks."""
         await _first(self._carry(host_threads, connected), self.closed.wait())
 
-    def _enqueue(self, request: Request | Aside) -> None:
+    def _enqueue(self, request: Outgoing | Aside) -> None:
         if self._end is not None:
             return
         if isinstance(request, Aside):
@@ -267,7 +269,7 @@ class DaskExecutor(Executor):
                 async with asyncio.timeout(IDLE_SECONDS):
                     request = await self._requests.get()
             except TimeoutError:
-                stale = self.task_room is not None and time.monotonic() - asked > _ALLOWANCE_SECONDS
+                stale = self.task_limit is not None and time.monotonic() - asked > _ALLOWANCE_SECONDS
                 asked = time.monotonic() if stale else asked
                 await self._tend(link, ask=stale)
             else:
@@ -283,7 +285,7 @@ class DaskExecutor(Executor):
         if self._dropped or ask:
             self.learn(await link.call("gpucc_status", session=self.session, drop=self._take_dropped()))
 
-    async def _deliver(self, link: Link, request: Request) -> None:
+    async def _deliver(self, link: Link, request: Outgoing) -> None:
         unsent, number = request.unsent(), request.task["number"]
         nbytes = sum([copy.nbytes for copy in unsent])
         if refusal := await self._admission(link, number, nbytes, request.product_bytes()):

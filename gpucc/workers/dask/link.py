@@ -31,7 +31,7 @@ def run_in_thread(loop: asyncio.AbstractEventLoop, main: Coroutine[Any, Any, Non
     threading.Thread(target=run, name="gpucc-dask", daemon=True).start()
 
 
-def run_apart(main: Coroutine[Any, Any, T]) -> T:
+def result_of(main: Coroutine[Any, Any, T]) -> T:
     """The result of ``main``, run on a loop of its own, since this thread may have one running."""
     result: Future[T] = Future()
 

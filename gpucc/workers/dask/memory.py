@@ -9,7 +9,7 @@ from typing import NamedTuple
 import psutil
 
 from gpucc.devices import CPU, Device
-from gpucc.workers.base import Room
+from gpucc.workers.base import FreeMemory
 
 # Shares of a worker's memory limit. By default Dask spills from 0.7, pauses at 0.8 and kills at 0.95.
 _PLANNED, _MOST = 0.7, 0.76
@@ -36,16 +36,16 @@ def allowance(limit: int, reusable: int) -> Allowance:
     return Allowance(max((spare_bytes(limit) + reusable) // _TASKS, negligible, 1), negligible)
 
 
-def room_on(device: Device, limit: int | None, *, leniently: bool = False) -> Room:
+def free_on(device: Device, limit: int | None, *, leniently: bool = False) -> FreeMemory:
     """The room in this process, which Dask holds to ``limit``.
 
     A shard that was planned for is admitted ``leniently``, since it brings buffers of its own for a moment.
     """
     free, host = int(_OF_FREE * device.available_memory()), socket.gethostname()
     if device is not CPU:
-        return Room(free, f"{host} {device.name} of {os.environ.get('CUDA_VISIBLE_DEVICES', 'all')}")
+        return FreeMemory(free, f"{host} {device.name} of {os.environ.get('CUDA_VISIBLE_DEVICES', 'all')}")
     if limit:
         own = int((_MOST if leniently else _PLANNED) * limit) - psutil.Process().memory_info().rss
         if own < free:
-            return Room(max(own, 0), f"{host} process {os.getpid()}")
-    return Room(free, host)
+            return FreeMemory(max(own, 0), f"{host} process {os.getpid()}")
+    return FreeMemory(free, host)

@@ -12,8 +12,8 @@ from distributed import Client
 
 from gpucc.workers.base import Status
 from gpucc.workers.dask import internals
+from gpucc.workers.dask.calls import is_remote_call
 from gpucc.workers.dask.demand import Demand, is_ours
-from gpucc.workers.dask.errands import is_errand
 from gpucc.workers.dask.executor import PAUSED, DaskExecutor
 from gpucc.workers.dask.link import Link
 
@@ -43,7 +43,7 @@ class BusyWorkers:
             beat, seen = before.get(address, (beats[address], -math.inf))
             self._beats[address] = beats[address], seen if beat == beats[address] else now
         missed = now - 2 * internals.heartbeat_interval(len(keys))
-        queued = {address for address in occupied if any(map(is_errand, keys[address]))}  # for a thread
+        queued = {address for address in occupied if any(map(is_remote_call, keys[address]))}  # for a thread
         return queued | {address for address, (_, seen) in self._beats.items() if seen < missed}
 
 

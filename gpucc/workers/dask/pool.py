@@ -19,7 +19,7 @@ from gpucc.workers.base import Executor, Membership, Status, WorkerPool, WorkerS
 from gpucc.workers.dask import internals
 from gpucc.workers.dask.arrays import Message
 from gpucc.workers.dask.executor import DaskExecutor
-from gpucc.workers.dask.link import Link, call_soon, run_apart, run_in_thread
+from gpucc.workers.dask.link import Link, call_soon, run_in_thread
 from gpucc.workers.dask.monitor import POLL_SECONDS, BusyWorkers, Monitor
 
 logger = logging.getLogger("gpucc")
@@ -64,7 +64,7 @@ class DaskWorker(WorkerSpec):
 class DaskPool(WorkerPool):
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._workers = run_apart(_survey(client))
+        self._workers = result_of(_list_workers(client))
 
     def __len__(self) -> int:
         return len(self._workers)
@@ -207,7 +207,7 @@ def _listed(client: Client, threads: Mapping[str, int]) -> list[DaskWorker]:
     return [DaskWorker(client, address, totals[hosts[address]]) for address in sorted(threads)]
 
 
-async def _survey(client: Client) -> list[DaskWorker]:
+async def _list_workers(client: Client) -> list[DaskWorker]:
     """The workers present. Raises if one that answers in good time cannot run gpucc."""
     address = internals.scheduler_address(client)
     try:

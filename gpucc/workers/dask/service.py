@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from gpucc.blas import use_threads
 from gpucc.devices import CPU, Buffer, Lane, get_device
-from gpucc.workers.base import Room
+from gpucc.workers.base import FreeMemory
 from gpucc.workers.dask.arrays import Message, pack, reattach, unpack
 from gpucc.workers.dask.internals import CPU_COUNT, Comm, CommClosedError, Host, thread_pool, tune
-from gpucc.workers.dask.memory import allowance, room_on, spare_bytes
+from gpucc.workers.dask.memory import allowance, free_on, spare_bytes
 from gpucc.workers.stripes import multiply_stripes
 
 SWEEP_SECONDS = 0.25
@@ -29,7 +29,7 @@ _STAY_SECONDS = 0.02  # brief, since a worker that closes just after an engine w
 
 
 @dataclass(slots=True)
-class Operand:
+class HeldShard:
     """A shard on this worker. Its first product moves it to the device."""
 
     buffer: Buffer
@@ -39,12 +39,12 @@ class Operand:
 class Stacked(NamedTuple):
     """See ``Stripes``."""
 
-    shards: list[Operand]
+    shards: list[HeldShard]
     transposed: bool
 
 
 @dataclass(slots=True)
-class Session:
+class EngineState:
     """What one engine has on this worker. It lasts as long as the connection that opened it."""
 
     comm: Comm
@@ -53,7 +53,7 @@ class Session:
     inline_up_to: float  # see ``pack``
     heard: float = field(default_factory=time.perf_counter)  # when it last had a task or a shard
     used: float = math.inf  # when it last collected a product; infinite once its cache is given back
-    shards: dict[int, Operand] = field(default_factory=dict)
+    shards: dict[int, HeldShard] = field(default_factory=dict)
     tasks: dict[int, asyncio.Future[Message]] = field(default_factory=dict)
     promised: dict[int, int] = field(default_factory=dict)  # bytes that admitted tasks have yet to take
 
@@ -66,16 +66,16 @@ class Session:
         self.lane.close()
         CPU.pool.clear()  # operands arrive there, even for a GPU
 
-    def left(self, described: Message) -> Operand | Stacked:
+    def left(self, described: Message) -> HeldShard | Stacked:
         if "keys" in described:
             return Stacked([self.shards[key] for key in described["keys"]], described["transposed"])
         return self.operand(described)
 
-    def operand(self, described: Message) -> Operand:
+    def operand(self, described: Message) -> HeldShard:
         key = described["key"]
         if "array" not in described:
             return self.shards[key]
-        operand = Operand(Buffer(unpack(described["array"]), CPU))
+        operand = HeldShard(Buffer(unpack(described["array"]), CPU))
         if key is not None:
             self.shards[key] = operand
         return operand
@@ -85,7 +85,7 @@ class Service:
     """Serves every engine that uses one worker, so that their products queue for the same device."""
 
     def __init__(self, host: Host) -> None:
-        self.sessions: dict[str, Session] = {}
+        self.sessions: dict[str, EngineState] = {}
         self._host = host
         self._memory_limit = host.memory_limit
         self._device = get_device("auto")
@@ -93,7 +93,7 @@ class Service:
         self._pool = thread_pool(self._device.depth, "gpucc-product")
 
     def attach(self) -> None:
-        handlers = self.open, self.status, self.admit, self.start, self.collect, self.room, self.hold
+        handlers = self.open, self.status, self.admit, self.start, self.collect, self.free_memory, self.hold
         self._host.attach(self, self._pool, {f"gpucc_{handler.__name__}": handler for handler in handlers})
 
     async def open(self, comm: Comm, session: str, host_threads: int, inline_up_to: float) -> Message:
@@ -101,7 +101,7 @@ class Service:
         tune(comm)
         share = (os.cpu_count() or 1) * self._host.threads // max(host_threads, 1)
         threads = max(1, min(self._host.threads, share, CPU_COUNT))
-        self.sessions[session] = Session(comm, self._device.lane(), threads, inline_up_to)
+        self.sessions[session] = EngineState(comm, self._device.lane(), threads, inline_up_to)
         self._sweep(session)
         return self.status(session)
 
@@ -138,14 +138,14 @@ class Service:
             self._session(session).promised[number] = operands + product
         return {**status, "admitted": admitted, "crowded": any(s.tasks or s.promised for s in sessions)}
 
-    def room(self, session: str, drop: Sequence[int]) -> Message:
+    def free_memory(self, session: str, drop: Sequence[int]) -> Message:
         """How many more bytes of shards fit."""
         self.drop(session, drop)
         CPU.pool.clear()
-        room = room_on(self._device, self._memory_limit)
+        free = free_on(self._device, self._memory_limit)
         if self._host.paused:  # which says nothing of the others that share its memory
-            room = Room(0, f"{room.memory} paused {os.getpid()}")
-        return room._asdict()
+            free = FreeMemory(0, f"{free.memory} paused {os.getpid()}")
+        return free._asdict()
 
     async def hold(self, session: str, drop: Sequence[int], key: int, array: Message) -> Message:
         """Keep a resident shard, unless other work has taken the room for it since the engine asked."""
@@ -158,7 +158,7 @@ class Service:
             buffer = await asyncio.to_thread(self._stored, state.lane, unpack(array))
         except Exception as error:
             return _failure(error)
-        self._session(session).shards[key] = Operand(buffer, resident=True)
+        self._session(session).shards[key] = HeldShard(buffer, resident=True)
         return {}
 
     async def start(
@@ -197,7 +197,7 @@ class Service:
         state.used = state.heard = time.perf_counter()
         return {**tasks.pop(number).result(), "waited": time.perf_counter() - asked}
 
-    def _session(self, session: str) -> Session:
+    def _session(self, session: str) -> EngineState:
         if session not in self.sessions:
             raise CommClosedError("the engine's connection has closed")
         return self.sessions[session]
@@ -220,11 +220,11 @@ class Service:
     def _stored(self, lane: Lane, array: NDArray[Any]) -> Buffer:
         buffer = lane.fetch(Buffer(array, CPU))
         lane.wait(buffer)
-        if room_on(self._device, self._memory_limit, leniently=True).free <= 0:
+        if free_on(self._device, self._memory_limit, leniently=True).free <= 0:
             raise MemoryError("its memory is too near its limit for another shard")
         return buffer
 
-    def _run(self, state: Session, a: Operand | Stacked, b: Operand, threads: int) -> Message:
+    def _run(self, state: EngineState, a: HeldShard | Stacked, b: HeldShard, threads: int) -> Message:
         try:
             # A nanny starts its worker with one BLAS thread, as it expects a task on each of its threads.
             with use_threads(threads), np.errstate(all="ignore"):
@@ -236,7 +236,7 @@ class Service:
             if state.comm.closed():  # the sweep may have come before this product took its memory
                 state.free_buffers()
 
-    def multiply(self, lane: Lane, a: Operand | Stacked, b: Operand) -> tuple[NDArray[Any], float]:
+    def multiply(self, lane: Lane, a: HeldShard | Stacked, b: HeldShard) -> tuple[NDArray[Any], float]:
         dtype = b.buffer.array.dtype
         if self._device is not CPU:
             self._device.prepare(dtype)  # it refuses a GPU that would round more than the CPU does

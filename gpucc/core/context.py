@@ -1,0 +1,98 @@
+"""One call's place in line, deadline and report."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+from gpucc import threads
+from gpucc.codes import Code
+from gpucc.core.reports import Report, TaskRecord, merged
+from gpucc.errors import JobTimeoutError
+
+T = TypeVar("T")
+
+_QUICK_THRESHOLD = 128  # up to this K, a code is solved within milliseconds
+
+_numbers = itertools.count()
+
+
+class Context:
+    """Follows a call through all the coded products that it takes, one after another."""
+
+    def __init__(self, timeout: float | None, *, streamed: bool = False, open_loop: bool = False) -> None:
+        self.order = next(_numbers)
+        self.streamed = streamed  # other jobs may overlap it, so throughput matters more than delay
+        self.open_loop = open_loop  # its arrival did not wait on earlier jobs
+        self.timeout = timeout
+        self._began = time.perf_counter()
+        self._deadline = math.inf if timeout is None else self._began + timeout
+        self._cancelled = False
+        self._mailbox: SimpleQueue[Any] | None = None
+        self._report: Report | None = None
+        self.trace: list[TaskRecord] = []
+
+    def cancel(self) -> None:
+        self._cancelled = True
+        if (mailbox := self._mailbox) is not None:
+            mailbox.put(None)
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        """For compiling kernels, which happens once and says nothing of the workers."""
+        began = time.perf_counter()
+        yield
+        self._deadline += time.perf_counter() - began
+
+    def expired(self) -> bool:
+        """Whether the deadline has passed. Raises ``CancelledError`` if the call was cancelled."""
+        if self._cancelled:
+            raise CancelledError
+        return time.perf_counter() >= self._deadline
+
+    def receive(self, mailbox: SimpleQueue[Any], seconds: float = math.inf) -> Any:
+        """The next message, or None at the deadline or after so many seconds."""
+        self._mailbox, until = mailbox, time.perf_counter() + seconds
+        try:
+            while not self.expired() and (left := min(until, self._deadline) - time.perf_counter()) > 0:
+                with suppress(Empty):
+                    if (message := mailbox.get(timeout=min(1.0, left))) is not None:
+                        return message
+            return None
+        finally:
+            self._mailbox = None
+
+    def interruptibly(
+        self, code: Code | None, work: Callable[[], T], check: Callable[[], None] | None = None
+    ) -> T:
+        """``work()``, on the mathematics of ``code``.
+
+        A large code's dense solves take seconds and cannot be interrupted. They get a thread of their own,
+        so that the deadline, a cancellation and Ctrl-C still reach this one.
+        """
+        if code is None or code.threshold <= _QUICK_THRESHOLD:
+            return work()
+        return threads.run_in_thread(work, "gpucc-solver", check or partial(self._check_planning, code))
+
+    def _check_planning(self, code: Code) -> None:
+        if self.expired():
+            raise JobTimeoutError(
+                f"The job outlasted timeout={self.timeout:g} s while {code} was being solved for; "
+                "raise it, or use a code with fewer blocks"
+            )
+
+    def record(self, report: Report) -> None:
+        self._report = merged(self._report, report) if self._report else report
+
+    def report(self, workers: int) -> Report:
+        report = self._report or Report()
+        counts = report.tasks_per_worker or (0,) * workers
+        return replace(report, tasks_per_worker=counts, seconds=time.perf_counter() - self._began)

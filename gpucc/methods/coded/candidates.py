@@ -1,0 +1,78 @@
+"""The codes and redundancies that an automatic plan chooses among."""
+
+from __future__ import annotations
+
+import math
+
+from gpucc.codes import MAX_THRESHOLD, Code, UncodedHalf, scheme_of
+from gpucc.core.shapes import Shape
+from gpucc.delay.model import Candidate
+
+Grid = tuple[int, int]
+
+_TASKS_PER_WORKER = (0.5, 0.75, 0.875, 1, 1.5, 2, 3, 4, 4.5, 6, 8, 12)
+# Measured, in the benchmark's pauses: copies of the last of two rounds of plain tiles give the lowest p99.
+TILES_IF_PAUSING, _SPARE_IF_PAUSING = 2, 1 / 3
+_MOST_TASKS = MAX_THRESHOLD // 2
+# Workers that join during a product can only take tasks that are left. So none should last much over 5 s.
+_LONGEST_SECONDS, _LEAST_RATE, _MOST_EXPECTED = 5.0, 1e10, 16
+
+
+def grids(shape: Shape, workers: int, least: float) -> list[Grid]:
+    """Tilings of C, from ``least`` tiles for each worker, or a single one, to a dozen for each."""
+    shares = [share for share in (0, *_TASKS_PER_WORKER) if share >= least]
+    counts = {min(_MOST_TASKS, max(1, round(share * workers))) for share in shares}
+    return list(dict.fromkeys(grid for count in sorted(counts) for grid in _near(shape, count)))
+
+
+def with_newcomers(workers: int, flops: float, rate: float) -> int:
+    """How many workers to cut a product for, so that the finest of ``grids`` has ``brief`` tasks."""
+    tasks = flops / (_LONGEST_SECONDS * max(rate, _LEAST_RATE))
+    return max(workers, min(math.ceil(tasks / _TASKS_PER_WORKER[-1]), _MOST_EXPECTED))
+
+
+def brief(found: list[Candidate], rate: float) -> list[Candidate]:
+    """The candidates whose tasks leave something for newcomers, or else those that come nearest."""
+    longest = max(_LONGEST_SECONDS * max(rate, _LEAST_RATE), 2.5 * min(one.cost for one in found))
+    return [one for one in found if one.cost <= longest]
+
+
+def halves(shape: Shape, workers: int, least: float) -> list[Code]:
+    """Tilings of the upper triangle of a symmetric C, with about as many tiles as ``grids`` has."""
+    counts = (rows * columns for rows, columns in grids(shape, workers, least))
+    sides = (side for count in counts for side in (math.isqrt(2 * count), math.isqrt(2 * count) + 1))
+    return [UncodedHalf(side) for side in dict.fromkeys(_filled(side, shape.m) for side in sides)]
+
+
+def fixed_blocks(size: int) -> int:
+    """How many blocks a reproducible product cuts so many lines into. It must depend on nothing else."""
+    return _filled(min(64, max(min(8, -(-size // 128)), -(-size // 1024))), size)
+
+
+def _near(shape: Shape, count: int) -> list[Grid]:
+    """The squarest grid of exactly ``count`` tiles and, if it is lopsided, a square one of about as many.
+
+    Square tiles read the fewest bytes for each operation. An exact count keeps equal workers equally busy.
+    """
+    ideal = min(max(math.sqrt(count * shape.m / shape.n), 1), count)
+    rows = min((r for r in range(1, count + 1) if count % r == 0), key=lambda r: abs(math.log(r / ideal)))
+    choices = [rows] if 0.6 < rows / ideal < 1 / 0.6 else [rows, round(ideal)]
+    return [(_filled(r, shape.m), _filled(max(1, count // r), shape.n)) for r in choices]
+
+
+def _filled(blocks: int, size: int) -> int:
+    """How many of ``blocks`` equal blocks hold more than padding."""
+    return -(-size // -(-size // blocks))
+
+
+def redundancies(code: Code, workers: int, *, uneven: bool) -> list[float]:
+    """No spare task, and a few more choices if times vary and a spare can stand in for any task."""
+    needed, spares = code.threshold, {0}
+    if uneven and workers > 1 and not scheme_of(code).copies:
+        spares |= {1, 2, workers // 4, workers - 1, workers - needed}
+    return [1 + spare / needed for spare in sorted(spares) if 0 <= spare <= needed]
+
+
+def redundancy_if_pausing(code: Code, workers: int) -> float:
+    """Finer tiles get no more spare tasks, since only those of the last round can be late."""
+    return 1 + _SPARE_IF_PAUSING * min(1, TILES_IF_PAUSING * workers / code.threshold)

@@ -1,0 +1,144 @@
+"""One product on a resident matrix: wait for enough results, put them together, and check them."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucc.codes import accuracy
+from gpucc.core.context import Context
+from gpucc.core.plan import FullPlan
+from gpucc.core.reports import Report, TaskRecord
+from gpucc.devices import Array, Buffer
+from gpucc.methods.resident import checks
+from gpucc.methods.resident.assembly import Stacking, Summing, new_result
+from gpucc.methods.resident.attempts import Attempt, Attempts
+from gpucc.methods.resident.placement import Placement
+from gpucc.methods.resident.source import HOST_LANE
+from gpucc.tasks.pool import Pool
+
+_ALL = slice(None)
+
+
+class NeedsDouble(Exception):
+    """A sample of the product's entries shows that its sums round too badly in single precision."""
+
+
+class ResidentProduct:
+    """It serves one call of ``multiply``, which ends by letting go of every array."""
+
+    def __init__(
+        self, pool: Pool, plan: FullPlan, promised: np.dtype[Any], context: Context, *, verify: bool
+    ) -> None:
+        self._pool, self._plan, self._promised, self._context = pool, plan, promised, context
+        self._verify = verify
+
+    def multiply(self, placement: Placement, b: Array, *, transposed: bool) -> Array:
+        source, used = placement.source, None
+        operand = source.device.adopt(b)
+        operand = source.lane.dense(operand) if source.dense else operand
+        self._assembly = (Summing if transposed else Stacking)(source, operand)
+        self._tolerance = accuracy.tolerance(self._promised, inner := self._assembly.inner)
+        if limbs := self._plan.limbs:  # however long the sum, no error may survive rounding
+            self._tolerance = min(self._tolerance, 0.25 / (inner * limbs.a.bound * limbs.b.bound))
+        self._attempts = Attempts(placement, self._assembly, self._pool.control(), self._context)
+        try:
+            while (c := self._result(attempt := self._attempts.wait())) is None:
+                pass  # a worker was wrong or a parity too noisy, and their part is being redone
+            used = attempt
+        finally:
+            self._attempts.close(used)
+            if self._context.streamed:  # only a job has a trace
+                self._context.trace += self._trace(used)
+            vars(self).clear()
+        if c.device is not source.device:
+            on_host, c = c, new_result(source.lane, c.array.shape, source.dtype)
+            source.lane.copy(source.lane.fetch(on_host), c)
+        source.lane.wait(c)
+        return c.array
+
+    def _result(self, attempt: Attempt) -> Buffer | None:
+        """C, if it stands. Only a healthy product that need not be verified stays on a GPU throughout."""
+        assembly, plan, tolerance = self._assembly, self._plan, self._tolerance
+        source, recoveries = assembly.source, attempt.cover.recoveries
+        lane = HOST_LANE if recoveries or self._verify else source.lane
+        c = assembly.assemble([*attempt.results(), *attempt.own], recoveries, lane)
+        error = min(accuracy.error_estimate(plan.dtype, assembly.inner, repeats=plan.repeats), tolerance)
+        if recoveries and (error := max(error, self._certify(attempt, c))) > tolerance:
+            return None
+        if self._verify and not self._is_honest(attempt, c.array[0]):
+            return None
+        # Plain stripes are as good as BLAS makes them. In single precision that may not be good enough.
+        if plan.dtype.char in "fF" and assembly.inner * accuracy.roundoff(plan.dtype) > tolerance:
+            error = max(error, checks.sampled_error(assembly, c, _ALL, lane, fixed=source.dense))
+            if error > tolerance:
+                raise NeedsDouble
+        self._report(attempt, 0.0 if plan.limbs else error)
+        return c
+
+    def _certify(self, attempt: Attempt, c: Buffer) -> float:
+        """The error of what was decoded. If that is too large, the attempt is rejected."""
+        assembly, plan = self._assembly, self._plan
+        parts = list(assembly.decoded(attempt.cover.recoveries))
+        errors = [checks.certified(assembly, c.array[0], part, plan, self._promised) for part in parts]
+        sound = [part for part, error in zip(parts, errors, strict=True) if error < math.inf]
+        if sound and not (self._verify or plan.limbs):
+            errors.append(checks.sampled_error(assembly, c, sound[0].lines, HOST_LANE))
+            sound = sound if errors[-1] <= self._tolerance else []
+        if len(sound) < len(parts):
+            good = {stripe for part in sound for stripe in part.stripes}
+            self._attempts.reject(attempt, {stripe for part in parts for stripe in part.stripes} - good)
+        return max(errors)
+
+    def _is_honest(self, attempt: Attempt, c: NDArray[Any]) -> bool:
+        """A worker that is to blame for an error is set aside. Any other error is mended from the source."""
+        assembly, tolerance, results = self._assembly, self._tolerance, attempt.results()
+        for lines in checks.suspects(assembly, c, tolerance):
+            right, errors = checks.recompute(assembly, c, lines)
+            if (wrong := errors > tolerance).any():
+                line, column = np.unravel_index(np.where(wrong, errors, 0).argmax(), errors.shape)
+                entry = lines.start + int(line), int(column)
+                if pieces := checks.culprits(assembly, [*results], attempt.cover.recoveries, *entry):
+                    reason = f"its result put an error of {errors[line, column]:.1e} into a product"
+                    self._attempts.set_aside({results[piece] for piece in pieces}, reason)
+                    return False
+            np.copyto(c[lines], right, casting="unsafe", where=~(errors <= tolerance))
+            self._attempts.check_time()
+        return True
+
+    def _report(self, attempt: Attempt, error: float) -> None:
+        assembly, tasks = self._assembly, self._attempts.tasks.values()
+        finished = Counter(task.member.number for task in tasks if task.outcome is not None)
+        caught = sorted(member.number for member in self._attempts.caught)
+        notes = [f"worker {number} returned wrong results and was set aside" for number in caught]
+        if attempt.cover.uncovered:
+            notes.append("the master multiplied the stripes that no worker could give")
+        rows = sum(map(assembly.source.height_of, self._attempts.redone(attempt)))
+        rows = assembly.length if rows and assembly.transposed else rows
+        self._context.record(
+            Report(
+                self._plan.code,
+                tasks_used=len(attempt.tasks),
+                tasks_per_worker=tuple(finished[number] for number in range(self._pool.numbers)),
+                error_estimate=error,
+                tasks_issued=len(tasks),
+                tasks_reinforcing=sum(task.reinforcing for task in tasks),
+                verified=self._verify,
+                set_aside=tuple(caught),
+                notes=tuple(notes),
+                recomputed=rows * assembly.n,
+            )
+        )
+
+    def _trace(self, used: Attempt | None) -> list[TaskRecord]:
+        now, job, records = time.perf_counter(), self._attempts.job.number, []
+        for task in self._attempts.tasks.values():
+            end, fate = task.ended or now, "used" if used and task in used.tasks else task.fate
+            start = min(task.began or end, end)
+            records.append(TaskRecord(task.member.number, job, start, end, fate, task.reinforcing))
+        return records

@@ -1,0 +1,1 @@
+"""Strassen's algorithm on the host's own threads. Begin with ``method``."""

@@ -1,0 +1,11 @@
+"""Products of stored arrays: a loop around ``engine.multiply``, which takes each product of tiles.
+
+Begin with ``product``. Blocks are made by ``blocks``, in the caller's thread or, through ``cluster``, as
+``remote`` on workers that reach the store. ``checkpoint`` knows which are finished.
+"""
+
+from gpucc.stored.checkpoint import watching
+from gpucc.stored.problem import StoredProblem
+from gpucc.stored.product import multiply_stored, plan_stored
+
+__all__ = ["StoredProblem", "multiply_stored", "plan_stored", "watching"]

@@ -1,0 +1,215 @@
+"""The way of a product of stored arrays, from its plan to its last block."""
+
+from __future__ import annotations
+
+import math
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucc.codes import Uncoded, accuracy
+from gpucc.core.context import Context
+from gpucc.core.plan import FullPlan, Plan
+from gpucc.core.reports import Report
+from gpucc.core.request import Request
+from gpucc.core.shapes import Shape
+from gpucc.devices import CPU
+from gpucc.engine.runtime import Runtime
+from gpucc.errors import CapacityError
+from gpucc.stored.access import Access, await_a_worker, find_access, workers_at_hand
+from gpucc.stored.blocks import BlockMaker, tile_problem
+from gpucc.stored.checkpoint import Checkpoint
+from gpucc.stored.cluster import BlockJobs
+from gpucc.stored.freivalds import is_checkable
+from gpucc.stored.panels import PanelRequest, Panels, StoredPlan, StoreLayout, plan_panels
+from gpucc.stored.problem import StoredProblem, check_time
+from gpucc.stored.remote import Order
+from gpucc.stores import Store
+from gpucc.stores.drafts import drafts_folder, takes_drafts
+from gpucc.stores.journal import journal_of
+
+_USABLE = 0.85  # of the free memory
+_AMPLE = 2 << 30  # without a limit. With more, reading would hardly cost less, and an interruption more
+
+
+class _Way(NamedTuple):
+    panels: Panels
+    route: str
+    workers: Access | None = None  # if they read for themselves
+    writes: bool = False  # whether they write, too
+
+
+def multiply_stored(runtime: Runtime, problem: StoredProblem, context: Context) -> None:
+    """Fill ``problem.c``. If that fails, its journal has the blocks that are finished."""
+    await_a_worker(runtime, context)
+    settings, way = runtime.settings, _choose(runtime, problem, context)
+    panels = way.panels
+    a, b, c = (replace(store, run=panels.run) for store in problem[:3])
+    problem = problem._replace(a=a, b=b, c=c)
+    claim = FullPlan(
+        memory=panels.memory,
+        capacity=_capacity(runtime),
+        home=CPU.name,
+        dtype=problem.dtype,
+        piece=_shape(problem),
+    )
+    with runtime.reserve(claim, _Claimant(context)), journal_of(c, _described(problem, runtime)) as journal:
+        checkpoint = Checkpoint(problem, journal, context)
+        blocks = checkpoint.missing(panels.blocks(c.shape, problem.symmetric), verified=settings.verify)
+        maker = BlockMaker(
+            runtime, problem, panels, context, partial(check_time, context), checkpoint.advance
+        )
+        take = partial(maker.make, sink=c, finished=checkpoint.add)
+        if way.workers and (of_a := a.address()) and (of_b := b.address()):
+            of_c = c if way.writes else None
+            order = Order(
+                of_a, of_b, of_c, problem.dtype, c.dtype, problem.symmetric, settings.accuracy, panels
+            )
+            with (
+                runtime.pool.expect(context.order, len(blocks)),
+                drafts_folder(c) if way.writes else nullcontext() as folder,
+            ):
+                BlockJobs(runtime, problem, order, context, checkpoint, take).make(
+                    blocks, way.workers, folder
+                )
+        else:
+            take(blocks)
+    notes = () if runtime.pool.hardware.local else (way.route,)
+    context.record(Report(error_estimate=_rounding(problem, panels), notes=notes))
+
+
+def plan_stored(runtime: Runtime, problem: StoredProblem, context: Context) -> StoredPlan:
+    """What ``multiply_stored`` would do. Unless workers read for themselves, it reads the first two tiles."""
+    panels, route, workers, _ = _choose(runtime, problem, context)
+    blocks, (tm, tk, tn) = panels.blocks(problem.c.shape, problem.symmetric), panels.tile
+    inner = Plan(Uncoded(1), tasks=1, dtype=panels.sums)
+    if workers is None and blocks:
+        tile, span = (*blocks[0][:-2], slice(0, tm), slice(0, tn)), slice(0, min(tk, problem.k))
+        a, b = problem.a.read(problem.rows(tile, span))[0], problem.b.read(problem.columns(tile, span))[0]
+        first = tile_problem(problem, a, b, tile)
+        request = runtime.request(first, context)._replace(memory_cap=panels.working)
+        inner = runtime.plan(request, first, context, explain=True).public()
+    figures: dict[str, Any] = {
+        "memory": panels.memory,
+        "pieces": len(blocks),
+        "runners_up": (),
+        "delay": None,
+    }
+    return StoredPlan(
+        **vars(inner) | figures,
+        block=panels.block,
+        tile=panels.tile,
+        bytes_read=panels.bytes_read,
+        route=route,
+    )
+
+
+def _choose(runtime: Runtime, problem: StoredProblem, context: Context) -> _Way:
+    settings, (a, b, c, dtype, symmetric) = runtime.settings, problem
+    whole = Request(_shape(problem), dtype, (a.dtype, b.dtype))
+    direct = runtime.planner.router.route(whole).why_direct is not None
+    reproducible = settings.accuracy == "reproducible" and dtype.kind in "fc"
+    request = PanelRequest(
+        _layout(a), _layout(b), _layout(c), dtype, _capacity(runtime), direct, symmetric, reproducible
+    )
+    if runtime.pool.hardware.local:
+        return _Way(_fitted(request, runtime), "this process reads and writes")
+
+    writes = takes_drafts(c)
+    if settings.code is not None:
+        why = "a code needs them there"
+    elif not all(whole.shape) or (direct and 2 * _bytes(problem) <= min(request.capacity, 32 << 20)):
+        why = "the product is small"
+    elif settings.verify and not (writes and is_checkable(problem)):
+        why = "workers can check only a Zarr folder of the product's own type"
+    elif not ((of_a := a.address()) and (of_b := b.address())):
+        why = "an operand is not in a store that workers could open"
+    elif c.source.path is not None and c.source.path in (a.source.path, b.source.path):
+        why = "out is in the file of an operand"
+    elif not workers_at_hand(runtime):
+        why = "no worker is there to be asked"
+    elif (found := find_access(runtime, of_a, of_b, c.address() if writes else None, context)) is None:
+        why = "the workers cannot reach the store"
+    else:
+        theirs = request._replace(
+            direct=False, workers=found.readers, capacity=min(request.capacity, found.memory)
+        )
+        why = "the workers cannot hold a block, or write one for another to check"
+        for writes in [True] * found.write + [False] * (not settings.verify):
+            with suppress(CapacityError):
+                panels = _fitted(theirs._replace(workers_write=writes), runtime)
+                if not writes:
+                    return _Way(panels, "workers read their own blocks, and the master writes them", found)
+                if _is_aligned(problem, panels):
+                    return _Way(panels, "workers read and write their own blocks", found, writes=True)
+    return _Way(_fitted(request, runtime), f"the operands pass through the master, since {why}")
+
+
+def _fitted(request: PanelRequest, runtime: Runtime) -> Panels:
+    if runtime.settings.memory_limit is None:
+        with suppress(CapacityError):  # the chunks are huge
+            return plan_panels(
+                request._replace(capacity=min(_AMPLE, 1 << request.capacity.bit_length() >> 1))
+            )
+    return plan_panels(request)
+
+
+def _is_aligned(problem: StoredProblem, panels: Panels) -> bool:
+    """Whether every tile is made of whole chunks of ``out``. A reproducible product's need not be."""
+    c, (tm, _, tn) = problem.c, panels.tile
+    sides = zip((*panels.items, tm, tn), c.arranged(c.source.shards), c.shape, strict=True)
+    return all(side % chunk == 0 or side == size for side, chunk, size in sides)
+
+
+def _capacity(runtime: Runtime) -> int:
+    free = int(_USABLE * CPU.available_memory())
+    return min(free, runtime.settings.memory_limit or free)
+
+
+def _shape(problem: StoredProblem) -> Shape:
+    *stack, m, n = problem.c.shape
+    return Shape(math.prod(stack), m, problem.k, n)
+
+
+def _bytes(problem: StoredProblem) -> int:
+    return problem.a.nbytes + problem.b.nbytes + problem.c.nbytes
+
+
+def _layout(store: Store) -> StoreLayout:
+    source = store.source
+    last = [axis for axis in (-1, -2) if store.axes[axis] == len(source.shape) - 1 and not source.chunked]
+    chunks = store.arranged(source.shards if store.name == "out" else source.chunks)
+    return StoreLayout(store.shape, store.dtype, chunks, last[0] if last else None)
+
+
+def _described(problem: StoredProblem, runtime: Runtime) -> dict[str, Any]:
+    """All that a finished block depends on, but for the operands' entries."""
+    return {
+        **{x.name: [x.shape, x.axes, x.source.dtype.str, x.dtype.str] for x in problem[:3]},
+        "dtype": problem.dtype.str,
+        "symmetric": problem.symmetric,
+        "accuracy": runtime.settings.accuracy,
+        "verify": runtime.settings.verify,
+    }
+
+
+def _rounding(problem: StoredProblem, panels: Panels) -> float:
+    """The error of adding up the tiles' products, or of the last rounding if that is more."""
+    if problem.dtype.kind not in "fc":
+        return 0.0
+    last = max(np.finfo(x).eps for x in (problem.dtype, problem.c.dtype) if x.kind in "fc")
+    return max(float(last), -(-problem.k // panels.tile[1]) / 2 * accuracy.roundoff(panels.sums))
+
+
+class _Claimant(Context):
+    """Holds a whole product's memory, while its own context claims and frees that of each tile's."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context.timeout)
+        self._of = context
+
+    def expired(self) -> bool:
+        return self._of.expired()
