@@ -1,0 +1,72 @@
+import logging
+from pathlib import Path
+
+import pytest
+from threadpoolctl import ThreadpoolController
+
+from tests.features.faults import KNOWN_FAULTS
+from tests.features.gemms import Gemms
+from tests.features.methods import METHODS
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name in KNOWN_FAULTS and item.path.parent == Path(__file__).parent:
+            item.add_marker(pytest.mark.xfail(reason=KNOWN_FAULTS[item.name], strict=True))
+
+
+@pytest.fixture
+def small_products_take_strassen(monkeypatch):
+    """The only use of private names in this folder. It has the planner assume a very slow BLAS."""
+    from gpucc.engine.readings import LiveReadings
+    from gpucc.frontend import session
+    from gpucc.planning import recursion
+    from gpucc.planning.request import Speeds
+
+    monkeypatch.setattr(recursion, "LEAST_REAL", 16)
+    monkeypatch.setattr(recursion, "LEAST_COMPLEX", 16)
+    monkeypatch.setattr(LiveReadings, "speeds", lambda *_: Speeds(2, 1e3, 1e15))
+    monkeypatch.setattr(session, "SMALL_ENTRIES", 0)
+
+
+@pytest.fixture
+def method(request, tmp_path):
+    """One of ``methods.METHODS``, by its name."""
+    if request.param == "Strassen":
+        request.getfixturevalue("small_products_take_strassen")
+    return METHODS[request.param](tmp_path)
+
+
+@pytest.fixture
+def gemms(monkeypatch):
+    yield (gemms := Gemms(monkeypatch))
+    gemms.reset()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_blas_thread():
+    """On products this small, further threads only spin."""
+    with ThreadpoolController().limit(limits=1, user_api="blas"):
+        yield
+
+
+@pytest.fixture
+def client():
+    """Two Dask workers in this process, which talk over TCP."""
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=False,
+            host="127.0.0.1",
+            protocol="tcp",
+            dashboard_address="127.0.0.1:0",  # the scheduler serves HTTP even without a dashboard
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
