@@ -13,6 +13,8 @@ class Gemms:
     def __init__(self, monkeypatch):
         self.reached, self._open, self._lock = threading.Event(), threading.Event(), threading.Lock()
         self._tester = threading.current_thread()
+        # A worker of an earlier test may still be finishing a task that nobody waits for.
+        self._strangers = set(threading.enumerate()) - {self._tester}
         self.reset()
         for name in "matmul", "dot":
             monkeypatch.setattr(np, name, _Watched(getattr(np, name), self._take))
@@ -43,7 +45,8 @@ class Gemms:
         return spoiled
 
     def _take(self, function, a, b, *args, **options):
-        if not (np.ndim(a) and np.any(a)):  # with zeros, gpucc only asks NumPy for a type or a shape
+        is_probe = not (np.ndim(a) and np.any(a))  # with zeros, gpucc only asks NumPy for a type or a shape
+        if is_probe or threading.current_thread() in self._strangers:
             return function(a, b, *args, **options)
         if not self._open.is_set() and threading.current_thread() is not self._tester:
             self.reached.set()

@@ -223,7 +223,7 @@ def test_a_type_that_cannot_be_verified_warns_and_is_noted(rng, dtype):
 def test_a_product_is_cut_to_fit_the_memory_limit(method, gemms, rng):
     a, b = method.large_operands(rng)
     plans, largest = [], []
-    for limit in None, method.tight:
+    for limit in method.tight, None:  # in this order, a late task of the first cannot hide the difference
         with method.engine(memory_limit=limit) as engine:
             arguments = method.arguments(engine, a, b, method.out(a, b))
             plans.append(engine.plan(*arguments))
@@ -231,11 +231,11 @@ def test_a_product_is_cut_to_fit_the_memory_limit(method, gemms, rng):
             c, report = finished(engine.submit(*arguments))
             largest.append(gemms.largest)
         assert method.is_planned(plans[-1]) and method.is_reported(report, plans[-1])
-    assert plans[1].memory <= method.tight < plans[0].memory
-    assert plans[1].pieces > 1
-    if not (method.name == "Strassen" and plans[1].direct):  # which saves memory by taking fewer levels
-        assert largest[1] < largest[0]
-    assert_both_bounds(c, a, b)
+        assert_both_bounds(c, a, b)
+    assert plans[0].memory <= method.tight < plans[1].memory
+    assert plans[0].pieces > 1
+    if not (method.name == "Strassen" and plans[0].direct):  # which saves memory by taking fewer levels
+        assert largest[0] < largest[1]
 
 
 @on(*IN_THE_CALLERS_THREAD)
