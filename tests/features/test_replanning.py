@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 import gpucc
 from tests.features.arithmetic import SHAPE, assert_both_bounds, gaussian
 from tests.features.methods import METHODS, finished, simulated
+from tests.workers.clusters import eventually
 
 EVERY_METHOD = pytest.mark.parametrize("method", METHODS, indirect=True)
 STRASSEN = pytest.mark.parametrize("method", ["Strassen"], indirect=True)
@@ -208,6 +209,8 @@ def test_host_operands_outlast_the_gpu_that_encodes_them(softgpu, two_gpus, rng)
     a, b = gaussian(rng, (12, 10, 8))
     with gpucc.Engine([gpucc.Worker(gpu) for gpu in two_gpus], code=gpucc.PolyDot(1, 2)) as engine:
         assert_both_bounds(engine.matmul(a, b), a, b)
+        # A spare task that is still out would read its shards from the failed card.
+        eventually(lambda: not any(worker.queued for worker in engine.stats().workers))
         softgpu.fail(0)
         assert_both_bounds(engine.matmul(a, b), a, b)
 
