@@ -84,10 +84,12 @@ class Context:
 
     def _check_planning(self, code: Code) -> None:
         if self.expired():
-            raise JobTimeoutError(
-                f"The job outlasted timeout={self.timeout:g} s while {code} was being solved for; "
-                "raise it, or use a code with fewer blocks"
+            raise self.timeout_error(
+                f" while {code} was being solved for; raise it, or use a code with fewer blocks"
             )
+
+    def timeout_error(self, detail: str) -> JobTimeoutError:
+        return JobTimeoutError(f"The job outlasted timeout={self.timeout:g} s{detail}")
 
     def record(self, report: Report) -> None:
         self._report = merged(self._report, report) if self._report else report

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 
 from gpucc.core.context import Context
 from gpucc.devices import Device
-from gpucc.errors import JobTimeoutError
 from gpucc.tables import size_text
 from gpucc.threads import SafeCondition
 
@@ -27,8 +26,8 @@ class Budget:
                 self._claims[context] = device, need, threading.get_ident()
                 while need and (ahead := self._ahead(context, device)) and ahead + need > capacity:
                     if context.expired():
-                        raise JobTimeoutError(
-                            f"The job outlasted timeout={context.timeout:g} s while earlier jobs held "
+                        raise context.timeout_error(
+                            " while earlier jobs held "
                             f"{size_text(ahead)} of working memory; raise timeout or memory_limit"
                         )
                     self._changed.wait(0.05)

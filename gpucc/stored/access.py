@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import wait
 from functools import partial
-from queue import SimpleQueue
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from gpucc.core.context import Context
-from gpucc.core.shapes import Shape
+from gpucc.core.shapes import TaskCost
 from gpucc.engine.runtime import Runtime
-from gpucc.stored.job import ErrandJob
-from gpucc.stored.problem import check_time
+from gpucc.stored.problem import RESUMES, check_time
 from gpucc.stored.remote import Address, Reach, look
+from gpucc.tasks.group import TaskGroup
 from gpucc.tasks.members import Member
+from gpucc.tasks.state import Task, TaskSet, Vacancy
 from gpucc.workers.base import RemoteCall
 
 _ANSWER_SECONDS = 30.0  # a worker may have to import Zarr first, from a slow disk
@@ -71,13 +70,17 @@ def await_a_worker(runtime: Runtime, context: Context) -> None:
     """A cluster that has scaled down to nothing gets an empty call, and as long for it as any job would."""
     if runtime.pool.hardware.local or workers_at_hand(runtime):
         return
-    control, mailbox = runtime.pool.control(), SimpleQueue[Any]()
-    job = ErrandJob(lambda attempt: RemoteCall(int), Shape(1, 1, 1, 1), np.dtype(float), mailbox)
-    try:
-        job.submit(control, context.order)
-        while (message := context.receive(mailbox)) is None:
-            check_time(context)
-        if isinstance(message, Exception):
-            raise message
-    finally:
-        control.post(control.coordinator.finish, job, None)
+    with TaskGroup(runtime.pool, context, RESUMES) as group:
+        share_call(group, lambda task: RemoteCall(int), TaskCost(1.0, 0, 0, 0))
+        group.wait()
+
+
+def share_call(
+    group: TaskGroup, call: Callable[[Task], RemoteCall], cost: TaskCost, workers: Sequence[int] | None = None
+) -> TaskSet:
+    """It goes to the worker that should finish it first, and to another too if that one is late or lost."""
+
+    def next_task(vacancy: Vacancy) -> Task:
+        return Task(0, vacancy.member, call, reinforcing=vacancy.reinforcing)
+
+    return group.share(next_task, 1, 1, cost, workers=workers, purge=True)

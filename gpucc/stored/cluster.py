@@ -11,7 +11,6 @@ from collections import Counter, deque
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from pathlib import Path
-from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,20 +18,20 @@ import numpy as np
 from gpucc.codes import Uncoded
 from gpucc.core.context import Context
 from gpucc.core.reports import Report
-from gpucc.core.shapes import Shape
+from gpucc.core.shapes import Shape, whole_cost
 from gpucc.engine.runtime import Runtime
-from gpucc.methods.coded.tasks import Progress
 from gpucc.stored import remote
-from gpucc.stored.access import Access
+from gpucc.stored.access import Access, share_call
 from gpucc.stored.blocks import write_mirrored
 from gpucc.stored.checkpoint import Checkpoint
-from gpucc.stored.job import ErrandJob, ErrandTask
-from gpucc.stored.problem import StoredProblem, bounds, check_time
+from gpucc.stored.problem import RESUMES, StoredProblem, bounds, check_time
 from gpucc.stored.remote import Made, Order
 from gpucc.stores import StoreError, Window
 from gpucc.stores.drafts import Draft
 from gpucc.stores.store import sizes_of
+from gpucc.tasks.group import TaskGroup
 from gpucc.tasks.members import Member, log
+from gpucc.tasks.state import Progress, Task, TaskSet
 from gpucc.workers.base import RemoteCall
 
 _TRIES = 2  # workers that may fail at a block before the master takes it
@@ -61,30 +60,27 @@ class BlockJobs:
         take: Callable[[Sequence[Window]], None],
     ) -> None:
         self._problem, self._order, self._context, self._checkpoint = problem, order, context, checkpoint
-        self._pool, self._verify, self._take = runtime.pool, runtime.settings.verify, take
-        self._control = runtime.pool.control()
-        self._mailbox: SimpleQueue[Any] = SimpleQueue()
-        self._open: dict[ErrandJob, Callable[[ErrandTask, Any], None]] = {}  # and who gets the answer
+        self._verify, self._take = runtime.settings.verify, take
+        self._coordinator = runtime.pool.control().coordinator
+        self._group = TaskGroup(runtime.pool, context, RESUMES)
+        self._open: dict[TaskSet, Callable[[Task, Any], None]] = {}  # and who gets the answer
         self._waiting: deque[Window] = deque()
         self._unable: set[Member] = set()
         self._failures: Counter[object] = Counter()
+        self._secret = secrets.randbits(64)
 
     def make(self, blocks: Sequence[Window], found: Access, folder: Path | None) -> None:
         self._waiting.extend(blocks)
         self._unable.update(found.unable)
-        try:
+        with self._group:
             while self._waiting or self._open:
-                present = self._control.coordinator.present
+                present = self._coordinator.present
                 # Blocks that return to the master wait in its memory, for which the plan has counted workers.
                 most = 3 * len(present) + 1 if folder else 2 * found.readers + 1
                 while self._waiting and len(self._open) < most:
                     self._hand_out(self._waiting.popleft(), folder)
                 if self._open:
                     self._receive()
-        finally:
-            for job in self._open:
-                self._control.post(self._control.coordinator.finish, job, None)
-            self._open.clear()
 
     def _hand_out(self, block: Window, folder: Path | None) -> None:
         def draft(attempt: int) -> Draft | None:
@@ -99,7 +95,9 @@ class BlockJobs:
                 math.prod(sizes_of(block[:-2])), *sizes_of([block[-2], slice(0, self._problem.k), block[-1]])
             ),
             workers,
-            lambda task, answer: self._made(_Candidate(block, task.member, answer, draft(task.attempt))),
+            lambda task, answer: self._made(
+                _Candidate(block, task.member, answer, draft(self._attempt(task)))
+            ),
         )
 
     def _made(self, candidate: _Candidate) -> None:
@@ -125,7 +123,7 @@ class BlockJobs:
                 partial(self._checked, candidate, seed),
             )
 
-    def _checked(self, candidate: _Candidate, seed: int, task: ErrandTask | None, verdict: Any) -> None:
+    def _checked(self, candidate: _Candidate, seed: int, task: Task | None, verdict: Any) -> None:
         """Another worker's word acquits a block. Only the master's own look at it convicts its author."""
         assert candidate.draft is not None
         if (
@@ -158,7 +156,7 @@ class BlockJobs:
         self._checkpoint.advance(self._checkpoint.entries_in(block))
         self._context.record(
             Report(
-                Uncoded(1), 1, error_estimate=report.error_estimate, verified=self._verify, notes=report.notes
+                Uncoded(1), error_estimate=report.error_estimate, verified=self._verify, notes=report.notes
             )
         )
 
@@ -171,49 +169,36 @@ class BlockJobs:
         return made.block is not None and made.block.shape == sizes_of(block)
 
     def _set_aside(self, candidate: _Candidate, reason: str) -> None:
-        number = candidate.author.number
-        self._control.ask(partial(self._control.coordinator.remove, candidate.author, "set aside", reason))
-        note = f"worker {number} returned wrong results and was set aside"
-        self._context.record(Report(set_aside=(number,), notes=(note,)))
+        self._group.blame([candidate.author], reason)
         self._waiting.appendleft(candidate.block)
 
     def _others(self, excluded: Collection[Member]) -> tuple[int, ...] | None:
         """The present workers but those; None for all, and so too if there is none and one may yet come."""
-        coordinator = self._control.coordinator
+        coordinator = self._coordinator
         present = coordinator.present
         others = tuple(n for n in present if coordinator.members[n] not in excluded) if excluded else present
         return None if len(others) == len(present) else others
 
     def _submit(
         self,
-        errand: Callable[[int], RemoteCall],
+        call: Callable[[int], RemoteCall],
         shape: Shape,
         workers: tuple[int, ...] | None,
-        then: Callable[[ErrandTask, Any], None],
+        then: Callable[[Task, Any], None],
     ) -> None:
-        job = ErrandJob(errand, shape, self._problem.dtype, self._mailbox)
-        self._open[job] = then
-        job.submit(self._control, self._context.order, workers)
+        cost = whole_cost(shape, self._problem.dtype)
+        self._open[share_call(self._group, lambda task: call(self._attempt(task)), cost, workers)] = then
+
+    def _attempt(self, task: Task) -> int:
+        """A number that no other attempt at a block has, in this process or another."""
+        return self._secret ^ task.number
 
     def _receive(self) -> None:
-        message = self._context.receive(self._mailbox)
-        if message is None:
-            return self._pause()
-        if not isinstance(message, Progress):
-            raise message
-        (result,) = message.results.values()
-        task = result.task
-        assert isinstance(task, ErrandTask)
-        self._control.post(self._control.coordinator.finish, task.job, {0})
-        if self._context.streamed:
-            self._context.trace += task.job.trace(message.results)
-        counts = tuple(message.finished[number] for number in range(self._pool.numbers))
-        self._context.record(
-            Report(
-                tasks_per_worker=counts, tasks_issued=message.issued, tasks_reinforcing=message.reinforcing
-            )
-        )
-        self._open.pop(task.job)(task, result.buffer)
+        if isinstance(progress := self._group.wait(), Progress):
+            (result,) = progress.results.values()
+            self._group.accept([result])
+            self._group.finish(progress.owner)
+            self._open.pop(progress.owner)(result.task, result.buffer)
 
     def _pause(self) -> None:
         check_time(self._context)

@@ -9,9 +9,10 @@ import numpy as np
 
 from gpucc.core.context import Context
 from gpucc.core.shapes import windows
-from gpucc.errors import JobTimeoutError
 from gpucc.stores import Store, Window
 from gpucc.stores.store import sizes_of
+
+RESUMES = "A stored out keeps its finished blocks, and the same call goes on from them. "
 
 
 class StoredProblem(NamedTuple):
@@ -60,7 +61,4 @@ def bounds(window: Window) -> tuple[tuple[int, int], ...]:
 
 def check_time(context: Context) -> None:
     if context.expired():
-        raise JobTimeoutError(
-            f"The job outlasted timeout={context.timeout:g} s; raise it. "
-            "A stored out keeps its finished blocks, and the same call goes on from them"
-        )
+        raise context.timeout_error(f"; raise it. {RESUMES}")

@@ -17,11 +17,10 @@ from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from gpucc import threads
-from gpucc.methods.coded.tasks import Task
 from gpucc.scheduling import Scheduler
 from gpucc.tasks.coordinator import Coordinator
 from gpucc.tasks.members import Inbox, Member, log
-from gpucc.tasks.pinned import PinnedTask
+from gpucc.tasks.state import Task
 from gpucc.workers.base import Executor
 from gpucc.workers.loop import Listener, WorkerLoop
 
@@ -105,7 +104,7 @@ class Control:
                     thread.join(max(0.0, deadline - time.perf_counter()))
 
     def _start_worker(self, member: Member, executor: Executor) -> Inbox:
-        listener = Listener[Task | PinnedTask](
+        listener = Listener[Task](
             partial(self._tell, self.coordinator.done),
             partial(self._tell, self.coordinator.dropped),
             lambda error: self.leave(executor, f"{type(error).__name__}: {error}"),

@@ -7,24 +7,24 @@ a worker that has left is ignored. An error that concerns one job fails that job
 from __future__ import annotations
 
 import math
-from collections import deque
-from collections.abc import Callable, Collection, Sequence
-from itertools import chain
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Set
+from functools import partial
+from queue import SimpleQueue
+from typing import Any
 
-from gpucc.codes import Point
 from gpucc.core.reports import Stats
 from gpucc.errors import GpuccError, WorkersLostError
-from gpucc.methods.coded.tasks import Product, Result, Task
 from gpucc.scheduling import Scheduler
 from gpucc.scheduling import messages as m
 from gpucc.scheduling.deadlines import GRACE
 from gpucc.tasks.backlog import Backlog
 from gpucc.tasks.members import Counts, Inbox, Member, log
-from gpucc.tasks.pinned import PinnedTask, PinnedTasks
+from gpucc.tasks.state import Result, Task, TaskSet, Vacancy
 from gpucc.workers.base import Executor, Outcome, TaskTooLarge
 
 DEPARTED_KEPT = 64  # beyond these, a newcomer takes the number of the worker that left longest ago
-_DUE_WITHIN = 0.25  # of the job's time so far: a tile that is expected later than that counts as late
+_DUE_WITHIN = 0.25  # of the job's time so far: a result that is expected later than that counts as late
 _BRIEF_WAIT = 0.002  # seconds, which decoding would take too
 
 
@@ -38,20 +38,20 @@ class Coordinator:
         clock: Callable[[], float],
     ) -> None:
         self.scheduler = scheduler
-        # Any thread may read these five.
+        # Any thread may read these six.
         self.members: list[Member] = []  # by number
         self.present: tuple[int, ...] = ()
         self.overdue: frozenset[Member] = frozenset()
         self.version = 0  # how often a worker has come, gone, become overdue or recovered
+        self.behind: dict[Member, Task] = {}  # workers that owe a result which its product did without
         self.stopped: str | None = None
         self._start_worker, self._clock = start_worker, clock
         self._departed: deque[Member] = deque()
         self._events: deque[m.Event] = deque()
-        self._products: dict[int, Product] = {}
+        self._sets: dict[int, TaskSet] = {}
         self._lingering: set[int] = set()  # closed jobs that still have tasks
         self._tasks: dict[int, Task] = {}
         self._counts = Counts()
-        self.pinned = PinnedTasks(self._events, self._counts, clock)
         self.backlog = Backlog()
 
     def settle(self) -> None:
@@ -64,12 +64,10 @@ class Coordinator:
         if self._lingering:
             for job in [job for job in self._lingering if not scheduler.holds(job)]:
                 self._lingering.remove(job)
-                del self._products[job]
+                del self._sets[job]
 
     def _obey(self, instruction: m.Instruction) -> None:
         match instruction:
-            case m.Run(job=job) if job in self.pinned.tasks:
-                self.pinned.dispatch(instruction)
             case m.Run():
                 self._dispatch(instruction)
             case m.Purge():
@@ -77,13 +75,10 @@ class Coordinator:
                     if task.claim():
                         self._counts.purged += 1
                         self.dropped(task, None)
-            case m.Decode():
-                product = self._products[instruction.job]
-                product.mailbox.put(product.progress())
-            case m.Abandon(job) if job in self.pinned.tasks:
-                self.pinned.tasks[job].job.mailbox.put(self.no_worker_left())
+            case m.Decode(job):
+                self._sets[job].tell(self._sets[job].progress())
             case m.Abandon(job):
-                self._fail(self._products[job], self.no_worker_left(self._products[job]))
+                self._fail(self._sets[job], self.no_worker_left(self._sets[job]))
             case m.Suspect(worker, recovered):
                 self.version += 1
                 others = self.overdue - {self.members[worker]}
@@ -136,9 +131,8 @@ class Coordinator:
         self.present = tuple(number for number in self.present if number != member.number)
         self.overdue -= {member}
         self._departed.append(member)
-        self.pinned.lose(member)
         for task in [task for task in self._tasks.values() if task.member is member]:
-            # A task that it has started may still be writing into C, so its window stays taken.
+            # A task that it has started may still be writing in place.
             self._end(task, "lost", stopped=task.claim())
         self.version += 1
         self._events.append(m.WorkerLost(member.number))
@@ -147,180 +141,174 @@ class Coordinator:
 
     # Jobs
 
-    def submit(self, product: Product, arrival: m.JobArrived) -> None:
-        if self.stopped:
-            product.close()
-            product.mailbox.put(GpuccError(self.stopped))
-        else:
-            self._products[product.number] = product
+    def submit(self, arrivals: Mapping[TaskSet, m.JobArrived | m.TaskPinned]) -> None:
+        for owner, arrival in arrivals.items():
+            if self.stopped:
+                owner.tell(GpuccError(self.stopped))
+                owner.close()
+                continue
+            self._sets[owner.number] = owner
             self._events.append(arrival)
-            self.backlog.arrived(arrival.order)
+            if isinstance(arrival, m.JobArrived):
+                self.backlog.arrived(arrival.order)
+            elif (task := owner.issued[0]).member.executor is None:
+                self._events.pop()  # a newcomer may have its worker's number by now
+                task.end("lost", self._clock())
+                owner.tell(task)
 
-    def want(
-        self, product: Product, needed: int, points: Sequence[Point], wrong: Collection[Member] = ()
-    ) -> None:
-        """Ask for ``needed`` results in all, best at ``points``, without those of the ``wrong`` workers."""
-        if product.closed:
+    def want(self, owner: TaskSet, needed: int, keys: Sequence[Any]) -> None:
+        """Ask for ``needed`` results in all, best at ``keys``, without any set-aside worker's."""
+        if owner.closed:
             return
-        discarded = [point for point, result in product.results.items() if result.task.member in wrong]
-        for point in discarded:
-            self._counts.waste(product.results.pop(point).task.member)
-        product.assigner.prefer([*points, *discarded])
-        self._events.append(m.MoreNeeded(product.number, needed, len(discarded)))
+        discarded = [key for key, result in owner.results.items() if result.task.member.gone == "set aside"]
+        for key in discarded:
+            self._counts.waste(owner.results.pop(key).task.member)
+        owner.prefer([*keys, *discarded])
+        self._events.append(m.MoreNeeded(owner.number, needed, len(discarded)))
 
-    def finish(self, product: Product, used: Collection[Point] | None) -> None:
-        """Close a job: decoded from the results at ``used``, or given up if that is None."""
-        if product.closed or product.number not in self._products:
-            return
-        self._counts.decoded += used is not None
-        for point, result in product.results.items():
-            if used is None or point not in used:
-                self._counts.waste(result.task.member)
-        product.close()
-        self._lingering.add(product.number)
-        self._events.append(m.JobClosed(product.number, cancelled=used is None))
+    def finish(self, sets: Iterable[TaskSet], used: Collection[Task], spared: Collection[Member]) -> None:
+        """Close sets, whose answer came from the ``used`` tasks, or which were given up if there are none."""
+        still_open = [owner for owner in sets if owner.number in self._sets and not owner.closed]
+        self._counts.decoded += bool(used and still_open)
+        for owner in still_open:
+            for result in owner.results.values():
+                if result.task not in used:
+                    self._counts.waste(result.task.member)
+            owner.close()
+            self._lingering.add(owner.number)
+            if not owner.pinned:
+                self._events.append(m.JobClosed(owner.number, cancelled=not used))
+            for task in owner.running.values() if owner.pinned else ():
+                if stays := task.member in spared and task.member not in self.behind:
+                    self.behind[task.member] = task
+                self._events.append(m.JobClosed(owner.number, cancelled=not stays))
 
-    def await_tiles(self, product: Product) -> float:
-        """How long the caller should wait for the plain tiles that parities could already replace.
+    def await_keys(self, owner: TaskSet, keys: Set[Any], arrived: SimpleQueue[bool]) -> float:
+        """How long the caller should wait on ``arrived`` for the results at ``keys``.
 
         It is zero unless they are all about due. Where workers are known to pause, it is brief.
         """
-        now, due = self._clock(), dict[Point, float]()
-        for number, when in self.scheduler.outstanding(product.number, now):
-            if task := product.running.get(number):
-                due.setdefault(task.point, when)
-        soon = now + max(_BRIEF_WAIT, _DUE_WITHIN * (now - product.began))
-        for point in product.scheme.tiles.keys() - product.results.keys():
-            if due.get(point, math.inf) > soon:
-                return 0.0
+        now, due = self._clock(), dict(reversed(self._outstanding(owner)))
+        soon = now + max(_BRIEF_WAIT, _DUE_WITHIN * (now - owner.began))
+        if any(due.get(key, math.inf) > soon for key in keys - owner.results.keys()):
+            return 0.0
+        owner.awaited = keys, arrived
+        if keys <= owner.results.keys():
+            arrived.put(True)
         return _BRIEF_WAIT if self.scheduler.pauses else soon - now + GRACE
 
-    def _fail(self, product: Product, error: Exception) -> None:
-        if product.closed:
+    def _outstanding(self, owner: TaskSet) -> list[tuple[Any, float]]:
+        expected = self.scheduler.outstanding(owner.number, self._clock())
+        return [(owner.running[number].key, when) for number, when in expected if number in owner.running]
+
+    def _fail(self, owner: TaskSet, error: Exception) -> None:
+        if owner.closed:
             # Its spare tasks, if they are not purged, would meet the error over and over.
-            self._events.append(m.JobClosed(product.number, cancelled=True))
+            self._events.append(m.JobClosed(owner.number, cancelled=True))
         else:
-            product.mailbox.put(error)
-            self.finish(product, None)
+            owner.tell(error)
+            self.finish([owner], (), ())
 
-    def submit_pinned(self, tasks: Sequence[PinnedTask]) -> None:
-        if self.stopped:
-            tasks[0].job.mailbox.put(GpuccError(self.stopped))
-        else:
-            self.pinned.submit(tasks)
+    def no_worker_left(self, owner: TaskSet | None = None) -> WorkersLostError:
+        waited = (
+            f", after a wait of {self.scheduler.patience:g} s that patience= sets" if self.present else ""
+        )
+        return WorkersLostError(f"No live worker is left for this job{waited}. {self.account(owner)}")
 
-    def no_worker_left(self, product: Product | None = None) -> WorkersLostError:
-        waited = f", after a wait of {self.scheduler.patience:g} s that patience= sets" * bool(self.present)
-        return WorkersLostError(f"No live worker is left for this job{waited}. {self.account(product)}")
-
-    def account(self, product: Product | None = None) -> str:
-        """Who did what for a product, or for the engine, for an error message."""
+    def account(self, owner: TaskSet | None = None) -> str:
+        """Who did what for a set of shared tasks, or else for the engine, for an error message."""
         began: dict[Member, float] = {}
-        for task in chain[Task | PinnedTask](self._tasks.values(), self.pinned.tasks.values()):
+        for task in self._tasks.values():
             if task.began is not None:
                 began[task.member] = min(task.began, began.get(task.member, math.inf))
-        lines = ["The workers:"]
-        if product is not None:
-            lines = [
-                f"It had {len(product.results)} of the {product.scheme.threshold} results that it needs."
-            ]
+        lines, finished = ["The workers:"], Counter({member: member.done for member in self.members})
+        if owner is not None and not owner.pinned:
+            lines = [f"It had {len(owner.results)} of the {owner.needed} results that it needs."]
+            finished = Counter(task.member for task in owner.issued if task.fate == "unused")
         for member in self.members:
             status = member.describe(self._clock() - began[member] if member in began else None)
-            finished = member.done if product is None else product.finished[member.number]
-            lines.append(f"  {member}: finished {finished} tasks; {status}")
+            lines.append(f"  {member}: finished {finished[member]} tasks; {status}")
         return "\n".join(lines)
 
     # Tasks
 
     def _dispatch(self, run: m.Run) -> None:
-        product, member = self._products[run.job], self.members[run.worker]
-        if member.executor is None or member.inbox is None:
+        owner, member = self._sets[run.job], self.members[run.worker]
+        if member.inbox is None:
             return  # the scheduler is about to hear that it has left
-
-        def outstanding() -> list[tuple[Point, float]]:
-            expected = self.scheduler.outstanding(run.job, self._clock())
-            return [(product.running[n].point, when) for n, when in expected if n in product.running]
-
         try:
-            task = product.new_task(run, member, member.executor.device, outstanding)
+            task = owner.next_task(Vacancy(member, run.reinforcing, owner, partial(self._outstanding, owner)))
         except Exception as error:
-            self._fail(product, error)
+            self._fail(owner, error)
             self._events.append(m.TaskDropped(run.task))
-        else:
-            self._tasks[run.task] = task
-            member.inbox.put(task)
+            return
+        task.owner, task.number = owner, run.task
+        self._tasks[run.task] = owner.running[run.task] = task
+        if not owner.pinned:  # which counts from when it was made
+            owner.issued.append(task)
+        member.inbox.put(task)
 
-    def done(self, task: Task | PinnedTask, outcome: Outcome) -> None:
-        if isinstance(task, PinnedTask):
-            if task.ended is None and (flaw := task.flaw(outcome)):
-                task.job.mailbox.put(task.member)
-                self.remove(task.member, "set aside", flaw)
-            elif task.ended is None:
-                self.pinned.done(task, outcome)
+    def done(self, task: Task, outcome: Outcome) -> None:
+        owner, member = task.owner, task.member
+        if owner is None:
             return
-        product, member = task.product, task.member
-        if product is None:
-            return
-        if flaw := task.flaw(outcome, product):
-            product.mailbox.put(member)
+        if flaw := task.flaw(outcome):
+            owner.tell(member)
             self.remove(member, "set aside", flaw)
             return
-        in_place = task.out is not None
-        useful = not product.closed and task.point not in product.results
-        product.release(task, started=True)
+        task.writing = False
         self._forget(task, "unused")
-        product.finished[member.number] += 1
         member.done += 1
         self._counts.done += 1
-        if useful:
-            product.results[task.point] = Result(outcome.product, task, in_place)
-            product.note_tiles()
+        if owner.observe:
+            owner.observe(task, outcome)
+        if useful := not owner.closed and task.key not in owner.results:
+            owner.add(Result(outcome.product, task))
         else:
             self._counts.waste(member)
         self._events.append(
             m.TaskDone(task.number, outcome.seconds, useful, outcome.link_bytes, outcome.link_seconds)
         )
 
-    def dropped(self, task: Task | PinnedTask, error: Exception | None) -> None:
+    def dropped(self, task: Task, error: Exception | None) -> None:
         """A task was purged, or met an error that is its job's and not its worker's."""
-        if isinstance(task, PinnedTask):
-            return self.pinned.dropped(task, error)
-        if task.product is None:
+        if (owner := task.owner) is None:
             return
-        refused = isinstance(error, TaskTooLarge)
-        if error and not (refused and self.scheduler.has_takers(task.product.number, task.member.number)):
-            self._fail(task.product, error)
+        refused = isinstance(error, TaskTooLarge) and not owner.pinned
+        if error and not (refused and self.scheduler.has_takers(owner.number, task.member.number)):
+            self._fail(owner, error)
         self._end(task, "purged", stopped=error is None or refused)
         self._events.append(m.TaskDropped(task.number, refused))
 
     def _end(self, task: Task, fate: str, *, stopped: bool) -> None:
-        """A task ends without a result, so its point is free again."""
-        product = task.product
-        assert product is not None
-        if stopped:
-            product.release(task, started=False)
+        """A task ends without a result, so its key is free again."""
+        owner = task.owner
+        assert owner is not None
+        task.writing &= not stopped
         self._forget(task, fate)
-        if all(other.point != task.point for other in product.running.values()):
-            product.assigner.prefer([task.point])
+        if owner.announces:
+            owner.tell(task)
+        if all(other.key != task.key for other in owner.running.values()):
+            owner.prefer([task.key])
 
     def _forget(self, task: Task, fate: str) -> None:
-        assert task.product is not None
-        del self._tasks[task.number], task.product.running[task.number]
-        task.ended, task.fate = self._clock(), fate
-        task.product = task.out = None
+        assert task.owner is not None
+        del self._tasks[task.number], task.owner.running[task.number]
+        task.end(fate, self._clock())
+        if self.behind.get(task.member) is task:
+            del self.behind[task.member]
 
     # The engine
 
     def stats(self) -> Stats:
         views = {view.worker: view for view in self.scheduler.snapshot(self._clock())}
         workers = tuple(member.stats(views.get(member.number)) for member in self.members)
-        running = len(self._products) - len(self._lingering) + len(self.pinned.jobs)
+        running = len({owner.group for owner in self._sets.values() if not owner.closed})
         counts = self._counts
         return Stats(workers, counts.decoded, running, counts.done, counts.wasted, counts.purged)
 
     def tell_backlog(self, tell: Callable[[float], None]) -> None:
-        jobs = self.scheduler.backlog()
-        tell(self.backlog.seconds(jobs, busy=bool(jobs or self.pinned.jobs)))
+        tell(self.backlog.seconds(self.scheduler.backlog(), busy=len(self._sets) > len(self._lingering)))
 
     def set_patience(self, seconds: float) -> None:
         self.scheduler.patience = seconds
@@ -328,14 +316,13 @@ class Coordinator:
 
     def stop(self, why: str) -> None:
         self.stopped = self.stopped or why
-        for product in list(self._products.values()):
-            self._fail(product, GpuccError(why))
+        for owner in list(self._sets.values()):
+            self._fail(owner, GpuccError(why))
         for task in list(self._tasks.values()):
             waiting = task.claim()
             self._counts.purged += waiting
             self._forget(task, "purged" if waiting else "lost")
-        self.pinned.stop(lambda: GpuccError(why))
         for member in self.members:
             member.retire()
-        self._products.clear()
+        self._sets.clear()
         self._lingering.clear()

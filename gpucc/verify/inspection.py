@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from gpucc import blas
 from gpucc.codes import Point, Scheme, accuracy
 from gpucc.devices import Array, Buffer, Lane
-from gpucc.methods.coded.tasks import Result
 from gpucc.tasks.members import Member
+from gpucc.tasks.state import Result
 from gpucc.verify.scaling import Scanned, safe_range
 
 Indices = NDArray[np.intp]

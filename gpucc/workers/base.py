@@ -75,7 +75,7 @@ class Work(NamedTuple):
     out: Buffer | None  # where the product belongs; on the executor's own device, or else on the host
     flops: float
     handed: float  # when the task joined the worker's queue, by time.perf_counter
-    one_thread: bool = False  # since the last bits of a product depend on how BLAS splits it among threads
+    fixed_bits: bool = False  # since the last bits of a product depend on how BLAS splits it among threads
 
 
 class Outcome(NamedTuple):

@@ -39,7 +39,7 @@ class LocalExecutor(Executor):
             self.plain = False  # the caller's own product would take the whole GPU
 
     def start(self, work: Work) -> Callable[[], Outcome]:
-        with use_threads(1) if work.one_thread else nullcontext():
+        with use_threads(1) if work.fixed_bits else nullcontext():
             if isinstance(work.a, Stripes):
                 shards, b = [self._fetch(shard) for shard in work.a.shards], self._fetch(work.b)
                 product, wait = multiply_stripes(self._lane, shards, b, transposed=work.a.transposed)

@@ -4,6 +4,7 @@ import gc
 import logging
 import weakref
 from collections import deque
+from queue import SimpleQueue
 
 import numpy as np
 import pytest
@@ -17,11 +18,13 @@ from gpucc.codes.cache import decoding_for
 from gpucc.devices import CPU, Buffer
 from gpucc.methods.coded.decoding import decode
 from gpucc.methods.coded.encoder import Encoder
-from gpucc.methods.coded.tasks import Product, Progress
+from gpucc.methods.coded.tasks import CodedTasks
 from gpucc.scheduling import POLICIES, Scheduler
-from gpucc.scheduling.messages import JobArrived
+from gpucc.scheduling.messages import JobArrived, TaskPinned
 from gpucc.tasks.coordinator import DEPARTED_KEPT, Coordinator
 from gpucc.tasks.members import Member
+from gpucc.tasks.state import Progress, Result, Task, TaskSet
+from gpucc.workers.base import Shard, Work
 from gpucc.workers.local import LocalExecutor
 
 A, B = np.random.default_rng(0).standard_normal((2, 1, 6, 6))
@@ -65,28 +68,52 @@ class Caller:
         left = Encoder(CPU.adopt(A), self.scheme, lane, lane)
         right = Encoder(CPU.adopt(B), self.scheme, lane, lane, left)
         self.tasks = code.threshold + spare
-        self.product = Product(self.scheme, left, right, list(self.scheme.points(self.tasks)))
-        self.out = self.product.allocate() if self.scheme.systematic else None
+        self.coded = CodedTasks(self.scheme, left, right, list(self.scheme.points(self.tasks)))
+        self.mailbox = SimpleQueue()
+        self.owner = TaskSet(
+            id(self), self.mailbox, self.coded.next_task, code.threshold, prefer=self.coded.assigner.prefer
+        )
         self.posted, self.end, self.c, self.may_fail = deque(), None, None, False
 
     def read(self, coordinator, greedy):
-        message = self.product.mailbox.get_nowait()
+        message = self.mailbox.get_nowait()
         if isinstance(message, Exception):
             self.end = message
-            self.posted.append((coordinator.finish, self.product, None))
+            self.posted.append((coordinator.finish, [self.owner], (), ()))
         elif isinstance(message, Progress):
             results = message.results
             assert not self.scheme.missing(results)
             if greedy and not isinstance(self.scheme, type(scheme_of(Uncoded(1)))):
-                self.posted.append((coordinator.want, self.product, len(results) + 1, []))
+                self.posted.append((coordinator.want, self.owner, len(results) + 1, []))
             elif (decoding := decoding_for(self.scheme, results)).amplification > 1e4:
                 points = list(self.scheme.top_up(decoding.points, 100))
-                self.posted.append((coordinator.want, self.product, len(results) + len(points), points))
+                self.posted.append((coordinator.want, self.owner, len(results) + len(points), points))
             else:
-                self.c, self.end = decode(self.product, message, decoding, self.out, CPU.lane()).array, "done"
-                self.posted.append((coordinator.finish, self.product, set(results)))
+                self.c, self.end = decode(self.coded, message, decoding, CPU.lane()).array, "done"
+                self.posted.append((coordinator.finish, [self.owner], {r.task for r in results.values()}, ()))
         else:
             assert isinstance(message, Member)
+
+
+class PinnedCaller:
+    """One task, for a worker that may have left. It ends with that task's result or its loss."""
+
+    def __init__(self, member):
+        self.work = Work(Shard.of(CPU.adopt(A)), Shard.of(CPU.adopt(B)), None, 100.0, 0.0)
+        task = Task(0, member, lambda _: self.work, reinforcing=False, expected=(A.shape, A.dtype))
+        self.mailbox = SimpleQueue()
+        self.owner = TaskSet(id(self), self.mailbox, lambda _: task, 1, pinned=True, announces=True)
+        self.owner.issued.append(task)
+        self.posted, self.end, self.c, self.may_fail = deque(), None, None, False
+
+    def read(self, coordinator, greedy):
+        if not isinstance(message := self.mailbox.get_nowait(), Member):
+            self.end, used = message, ()
+            if isinstance(message, Result):
+                self.c, used = message.buffer.array, {message.task}
+            self.posted.append(
+                (coordinator.finish, [self.owner], used, [self.owner.issued[0].member] if greedy else ())
+            )
 
 
 class AnyOrder(RuleBasedStateMachine):
@@ -122,8 +149,16 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(code=st.sampled_from(CODES), spare=st.integers(0, 2))
     def submit(self, code, spare):
         self.callers.append(caller := Caller(code, spare))
-        arrival = JobArrived(caller.product.number, code.threshold, caller.tasks, 100.0)
-        self.tell(self.coordinator.submit, caller.product, arrival)
+        arrival = JobArrived(caller.owner.number, code.threshold, caller.tasks, 100.0)
+        self.tell(self.coordinator.submit, {caller.owner: arrival})
+
+    @rule(pick=picks)
+    def pin(self, pick):
+        member = self.coordinator.members[pick % len(self.coordinator.members)]
+        self.callers.append(caller := PinnedCaller(member))
+        self.tell(
+            self.coordinator.submit, {caller.owner: TaskPinned(caller.owner.number, member.number, 100.0)}
+        )
 
     @rule(pick=picks)
     def begin(self, pick):
@@ -149,14 +184,14 @@ class AnyOrder(RuleBasedStateMachine):
     def run_out_of_memory(self, pick):
         if task := self.busy_hand(pick).take():
             for caller in self.callers:
-                caller.may_fail |= caller.product is task.product
+                caller.may_fail |= caller.owner is task.owner
             self.tell(self.coordinator.dropped, task, MemoryError())
 
     @precondition(lambda self: self.callers)
     @rule(pick=picks)
     def break_a_jobs_code(self, pick):
         caller = self.callers[pick % len(self.callers)]
-        caller.product.assigner.assign, caller.may_fail = None, True
+        caller.owner.next_task, caller.may_fail = None, True
 
     @rule(seconds=st.sampled_from([0.05, 2.0, 60.0]))
     def wait(self, seconds):
@@ -166,7 +201,7 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(greedy=st.booleans())
     def read_mail(self, greedy=False):
         for caller in self.callers:
-            while caller.end is None and not caller.product.mailbox.empty():
+            while caller.end is None and not caller.mailbox.empty():
                 caller.read(self.coordinator, greedy)
 
     @rule()
@@ -180,7 +215,7 @@ class AnyOrder(RuleBasedStateMachine):
     def cancel(self, pick):
         caller = self.callers[pick % len(self.callers)]
         caller.end = caller.end or "cancelled"
-        caller.posted.append((self.coordinator.finish, caller.product, None))
+        caller.posted.append((self.coordinator.finish, [caller.owner], (), ()))
 
     @invariant()
     def results_are_right_and_stay_so_and_errors_reach_their_own_job_alone(self):
@@ -195,7 +230,7 @@ class AnyOrder(RuleBasedStateMachine):
         stats = self.coordinator.stats()
         assert stats.tasks_done == sum(worker.done for worker in stats.workers)
         assert stats.tasks_done >= stats.tasks_wasted == sum(worker.wasted for worker in stats.workers)
-        assert stats.jobs_running == sum(not caller.product.closed for caller in self.callers)
+        assert stats.jobs_running == sum(not caller.owner.closed for caller in self.callers)
 
     def teardown(self):
         """With one healthy worker more, every job ends and nothing is left behind."""
@@ -213,7 +248,7 @@ class AnyOrder(RuleBasedStateMachine):
         self.deliver_answers()
         self.results_are_right_and_stay_so_and_errors_reach_their_own_job_alone()
         assert all(caller.end is not None for caller in self.callers)
-        assert not (self.coordinator._products or self.coordinator._tasks or self.coordinator.stopped)
+        assert not (self.coordinator._sets or self.coordinator._tasks or self.coordinator.stopped)
 
 
 TestAnyOrder = AnyOrder.TestCase

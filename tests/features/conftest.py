@@ -18,10 +18,10 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def small_products_take_strassen(monkeypatch):
     """The only use of private names in this folder. It has the planner assume a very slow BLAS."""
-    from gpucc.engine.readings import LiveReadings
+    from gpucc.core.request import Speeds
     from gpucc.frontend import session
-    from gpucc.planning import recursion
-    from gpucc.planning.request import Speeds
+    from gpucc.methods.coded.readings import LiveReadings
+    from gpucc.methods.strassen import model as recursion
 
     monkeypatch.setattr(recursion, "LEAST_REAL", 16)
     monkeypatch.setattr(recursion, "LEAST_COMPLEX", 16)

@@ -7,16 +7,15 @@ import numpy as np
 from gpucc.codes import Decoding
 from gpucc.core.symmetry import mirror
 from gpucc.devices import Buffer, Lane, Scales
-from gpucc.methods.coded.tasks import Product, Progress
+from gpucc.methods.coded.tasks import CodedTasks
+from gpucc.tasks.state import Progress
 
 
-def decode(
-    product: Product, progress: Progress, decoding: Decoding, out: Buffer | None, lane: Lane
-) -> Buffer:
-    """C, perhaps not yet complete. ``out`` is where tasks were told to write their tiles, if anywhere."""
-    scheme = product.scheme
+def decode(tasks: CodedTasks, progress: Progress, decoding: Decoding, lane: Lane) -> Buffer:
+    """C, perhaps not yet complete."""
+    scheme, out = tasks.scheme, tasks.out
     # A stalled task cannot be stopped, and would write into C after the caller has it. It keeps that memory.
-    c = product.new_output() if out is None or progress.writers else out
+    c = tasks.new_output() if out is None or progress.writers else out
     coded: list[Buffer] = []
     tiles: list[tuple[int, int]] = []
     for point in decoding.points:
@@ -26,12 +25,12 @@ def decode(
                 coded.append(lane.fetch(result.buffer))
             continue
         tiles.append(tile)
-        if not (result.in_place and c is out) and point in product.layout.windows:
-            window = c.view(*product.layout.windows[point])
+        if not (result.task.in_place and c is out) and point in tasks.layout.windows:
+            window = c.view(*tasks.layout.windows[point])
             lane.copy(lane.fetch(result.buffer), window)
             c.ready = window.ready
     if decoding.tiles:
-        rows, columns = product.left.lines, product.right.lines
+        rows, columns = tasks.left.lines, tasks.right.lines
         weights = decoding.weights
         if tiles:
             # Points are sorted, so the tiles' weights come first. One pass over C scales the known tiles and

@@ -41,7 +41,7 @@ class Encoder:
         self._upload = Upload(source, intake, *((2, scheme.columns) if partner else (1, scheme.rows)))
         self._buffer: Buffer | None = None
         self._axis = 1 if partner else 2  # along which its lines run
-        self.dense = False  # whether plain blocks are copied, so that BLAS gets the same call everywhere
+        self.fixed_bits = False  # whether plain blocks are copied, so that BLAS gets the same call everywhere
         self._scheme = scheme
         self.intake, self._encode = intake, encode
         self._partner = partner
@@ -114,7 +114,7 @@ class Encoder:
         view = self._upload.block(index)
         # Tensor cores read int8 along the inner dimension alone. Turned here, a block serves all its tiles.
         turned = self._partner and view.array.dtype.kind == "i" and view.array.strides[1] != 1
-        if not (self.dense or turned):
+        if not (self.fixed_bits or turned):
             return self._blocks.setdefault(index, Shard.of(view, shared=True))
         with self._lock:
             if index not in self._blocks:

@@ -28,6 +28,6 @@ def piece_for_workers(
     except CapacityError:
         _, m, k, n = request.shape
         raise CapacityError(
-            f"a {m} × {k} by {k} × {n} product cannot be cut into tasks of {size_text(int(spare_bytes))}, which is "
-            "all that the workers have room for; free their memory, or start them with a higher limit"
+            f"a {m} × {k} by {k} × {n} product cannot be cut into tasks of {size_text(int(spare_bytes))}, "
+            "which is all that the workers have room for; free their memory, or raise their limit"
         ) from None

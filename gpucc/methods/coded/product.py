@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 from gpucc.codes import Decoding, Point, accuracy, scheme_of
 from gpucc.codes.cache import decoding_for
@@ -13,16 +13,17 @@ from gpucc.core.context import Context
 from gpucc.core.operand import Problem
 from gpucc.core.plan import FullPlan
 from gpucc.core.reports import Report
+from gpucc.core.shapes import task_cost
 from gpucc.devices import CPU, Array, Buffer, get_device
 from gpucc.engine.routes import promised_type
 from gpucc.engine.runtime import Runtime
-from gpucc.errors import AccuracyError, GpuccError, JobTimeoutError
+from gpucc.errors import AccuracyError
 from gpucc.methods.coded import decoding as decoder
 from gpucc.methods.coded.encoder import Encoder, twins
 from gpucc.methods.coded.staging import Download
-from gpucc.methods.coded.tasks import NEW_RESULT, Product, Progress, Result
-from gpucc.scheduling.messages import JobArrived
-from gpucc.tasks.members import Member
+from gpucc.methods.coded.tasks import CodedTasks
+from gpucc.tasks.group import TaskGroup
+from gpucc.tasks.state import Progress
 from gpucc.verify.certificate import Certifier
 from gpucc.verify.inspection import SAMPLE_MARGIN, Entry, Inspector, plain_error
 from gpucc.verify.scaling import patch
@@ -47,37 +48,27 @@ class CodedProduct:
     def __init__(self, runtime: Runtime, plan: FullPlan, problem: Problem, context: Context) -> None:
         assert plan.code is not None
         self._code, self._scheme, self._plan, self._context = plan.code, scheme_of(plan.code), plan, context
-        self._pool, self._control, self._verify = (
-            runtime.pool,
-            runtime.pool.control(),
-            runtime.settings.verify,
-        )
+        self._pool, self._verify = runtime.pool, runtime.settings.verify
+        self._group = TaskGroup(runtime.pool, context)
         self._source, self._promised = problem.device, promised_type(problem.dtype)
         self._amplification = accuracy.amplification_limit(plan.dtype, self._promised)  # the most allowed
         self._problem = problem
-        self._caught: set[Member] = set()
-        self._used: dict[Point, Result] | None = None  # once they have passed the check
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *details: object) -> None:
-        if hasattr(self, "_product"):
-            used = self._used
-            self._control.post(self._control.coordinator.finish, self._product, used and set(used))
-            if self._context.streamed:  # only a job has a trace
-                self._context.trace += self._product.trace(used or {})
-            if self._plan.short_of_memory and used:
-                self._control.ask(lambda: None)  # until then the coordinator holds this piece's blocks
+        self._group.close()
+        if self._plan.short_of_memory:
+            self._pool.control().ask(lambda: None)
         vars(self).clear()
 
     def start(self, a: Array, b: Array) -> None:
         """Hand the job to the workers. Their threads encode each task as they come to it."""
         plan, scheme, context = self._plan, self._scheme, self._context
         if context.expired():
-            raise JobTimeoutError(
-                f"The job outlasted timeout={context.timeout:g} s before a worker could begin it; "
-                "raise it, or submit fewer jobs at once"
+            raise context.timeout_error(
+                " before a worker could begin it; raise it, or submit fewer jobs at once"
             )
         self._a, left = a, self._encoder(a, plan.home)
         points, tasks = list(scheme.points(plan.tasks)), plan.tasks
@@ -91,28 +82,20 @@ class CodedProduct:
             else:
                 _ = right.lines  # scan both now, so that no task waits for it
 
-        self._product = product = Product(scheme, left, right, points)
-        self._out = product.allocate() if scheme.systematic and not right.dense else None
+        self._product = product = CodedTasks(scheme, left, right, points)
         self._lane, self._download = self._pool.lanes(product.device).decode, None
         if product.device is not self._source and scheme.systematic and not scheme.upper_only:
             shape = *product.shape[:2], product.shape.n
             self._download = Download(shape, product.dtype, product.layout.windows)
-            product.announces = True
-        arrival = JobArrived(
-            product.number,
+        self._owner = self._group.share(
+            product.next_task,
             scheme.threshold,
             tasks,
-            product.cost.flops,
-            bytes_in=product.cost.b_bytes + product.cost.a_bytes,
-            bytes_out=product.cost.c_bytes,
-            order=context.order,
+            task_cost(scheme, product.shape, product.dtype),
             workers=plan.workers,
-            open_loop=context.open_loop,
+            announces=self._download is not None,
+            prefer=product.assigner.prefer,
         )
-        context.open_loop = False  # a call's later products are no new arrivals
-        self._control.post(self._control.coordinator.submit, product, arrival)
-        if self._control.coordinator.stopped:
-            raise GpuccError(self._control.coordinator.stopped)
         if plan.speculative and not self._is_ordinary():
             raise NotOrdinary
 
@@ -121,11 +104,9 @@ class CodedProduct:
         while True:
             progress = self._receive()
             if self._plan.accuracy == "componentwise":
-                progress = self._with_plain_tiles(progress)
+                progress = self._group.linger(progress, self._scheme.tiles.keys())
             results = progress.results
-            if liars := {r.task.member for r in results.values() if r.task.member.gone == "set aside"}:
-                self._want(self._scheme.threshold, (), liars)
-            elif missing := self._scheme.missing(results):
+            if missing := self._scheme.missing(results):
                 self._want(len(results) + len(missing), missing)
             elif decoding := self._interruptibly(partial(self._accurate_decoding, results)):
                 return progress, decoding
@@ -133,7 +114,7 @@ class CodedProduct:
     def decode(self, progress: Progress, decoding: Decoding) -> Buffer:
         product = self._product
         self._progress, self._decoding = progress, decoding
-        work = partial(decoder.decode, product, progress, decoding, self._out, self._lane)
+        work = partial(decoder.decode, product, progress, decoding, self._lane)
         # A GPU's C belongs to this thread's stream.
         return self._interruptibly(work) if product.device is CPU else work()
 
@@ -143,7 +124,7 @@ class CodedProduct:
         mixed, k = bool(decoding.tiles), product.shape.k
         results = {p: r for p, r in self._progress.results.items() if mixed or p in self._scheme.tiles}
         tolerance = accuracy.tolerance(self._promised, k)
-        amplification, reproducible = max(1.0, decoding.amplification), product.right.dense
+        amplification, reproducible = max(1.0, decoding.amplification), product.right.fixed_bits
         worst = Entry()
         if mixed or self._verify:
             inspector = Inspector(product.scanned(), c, self._lane)
@@ -157,10 +138,8 @@ class CodedProduct:
                 liars := inspector.culprits(worst, self._scheme, results)
             ):
                 reason = f"its result put an error of {worst.error:.1e} into a product"
-                for liar in liars:
-                    self._control.post(self._control.coordinator.remove, liar, "set aside", reason)
-                self._caught |= liars
-                self._want(self._scheme.threshold, (), liars)
+                self._group.blame(liars, reason)
+                self._want(self._scheme.threshold, ())
                 return False
         measured = SAMPLE_MARGIN * worst.error
         # Plain tiles are as good as BLAS makes them. In single precision that may not be good enough.
@@ -171,7 +150,8 @@ class CodedProduct:
             measured = sampled if reproducible else max(measured, sampled)  # no chance may decide its bits
         rejected = (mixed or doubtful) and measured > tolerance
         estimate = accuracy.error_estimate(work, k, repeats=self._plan.repeats, amplification=amplification)
-        self._c, self._used = c, results
+        self._c = c
+        self._group.accept(results.values())
         self._error = max(min(estimate, tolerance), measured, worst.error)
         self._report(0.0 if rejected or self._plan.limbs else self._error)
         if rejected:
@@ -229,40 +209,17 @@ class CodedProduct:
                     self._check_time()
         return recomputed
 
-    def _with_plain_tiles(self, progress: Progress) -> Progress:
-        """A parity stands in only for what is late, so tiles that are just about to come are waited for."""
-        product, control = self._product, self._control
-        if product.scheme.tiles.keys() <= progress.results.keys():
-            return progress
-        if not (seconds := control.ask(partial(control.coordinator.await_tiles, product))):
-            return progress
-        self._context.receive(product.tiles_in, seconds)
-        latest = control.ask(product.progress)
-        return latest if latest.results else progress  # none if the job has failed meanwhile
-
     def _encoder(self, block: Array, home: str, partner: Encoder | None = None) -> Encoder:
         lanes = self._pool.lanes(get_device(home))
         encoder = Encoder(self._source.adopt(block), self._scheme, lanes.intake, lanes.encode, partner)
-        encoder.dense = self._plan.accuracy == "reproducible" and not self._plan.limbs
+        encoder.fixed_bits = self._plan.accuracy == "reproducible" and not self._plan.limbs
         return encoder
 
     def _receive(self) -> Progress:
-        while True:
-            message: Any = self._context.receive(self._product.mailbox)
-            if isinstance(message, Progress):
-                return message
-            if message is NEW_RESULT and self._download:
-                results = self._product.results  # ``dict.copy`` could let another thread in halfway
-                self._download.take({p: result.buffer for p in list(results) if (result := results.get(p))})
-            elif isinstance(message, Member):  # it returned the wrong shape or type
-                self._caught.add(message)
-            elif message is None:
-                self._check_time()
-            else:
-                try:
-                    raise message
-                finally:
-                    del message  # or the traceback's frame would hold the error, and so the operands
+        while not isinstance(news := self._group.wait(), Progress):
+            if self._download:
+                self._download.take({point: result.buffer for point, result in self._group.results.items()})
+        return news
 
     def _accurate_decoding(self, results: Collection[Point]) -> Decoding | None:
         """The weights if they are good enough. If not, it asks for more results."""
@@ -285,41 +242,19 @@ class CodedProduct:
         points = []
         for point in scheme.top_up(decoding.points, target):
             points.append(point)
-            if product.closed or context.expired():
+            if self._owner.closed or context.expired():
                 return None
         want(len(decoding.points) + len(points), points)
         return None
 
-    def _want(self, needed: int, points: Collection[Point], wrong: Collection[Member] = ()) -> None:
-        self._control.post(self._control.coordinator.want, self._product, needed, list(points), wrong)
+    def _want(self, needed: int, points: Collection[Point]) -> None:
+        self._group.want(self._owner, needed, points)
 
     def _interruptibly(self, work: Callable[[], T]) -> T:
         return self._context.interruptibly(self._code, work, self._check_time)
 
     def _check_time(self) -> None:
-        if self._context.expired():
-            started = hasattr(self, "_product")
-            story = (
-                self._control.ask(partial(self._control.coordinator.account, self._product))
-                if started
-                else ""
-            )
-            raise JobTimeoutError(
-                f"The job outlasted timeout={self._context.timeout:g} s; raise it, or add workers. {story}"
-            )
+        self._group.check_time()
 
     def _report(self, error: float) -> None:
-        progress, caught = self._progress, sorted(member.number for member in self._caught)
-        self._context.record(
-            Report(
-                self._code,
-                tasks_used=len(self._used or ()),
-                tasks_per_worker=tuple(progress.finished[number] for number in range(self._pool.numbers)),
-                error_estimate=error,
-                tasks_issued=progress.issued,
-                tasks_reinforcing=progress.reinforcing,
-                verified=self._verify,
-                set_aside=tuple(caught),
-                notes=tuple(f"worker {number} returned wrong results and was set aside" for number in caught),
-            )
-        )
+        self._context.record(Report(self._code, error_estimate=error, verified=self._verify))

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import time
-import weakref
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 from gpucc.codes.parity import Part
-from gpucc.core.context import Context
-from gpucc.core.shapes import Shape, whole_cost
-from gpucc.errors import GpuccError, JobTimeoutError
+from gpucc.core.shapes import Shape, TaskCost, whole_cost
+from gpucc.errors import GpuccError
 from gpucc.methods.resident.assembly import Assembly, Recoveries, StripeResult
 from gpucc.methods.resident.coverage import Batch, Cover
 from gpucc.methods.resident.drift import Timings
 from gpucc.methods.resident.placement import Placement
 from gpucc.tasks.control import Control
+from gpucc.tasks.group import TaskGroup
 from gpucc.tasks.members import Member
-from gpucc.tasks.pinned import PinnedJob, PinnedTask
+from gpucc.tasks.state import Progress, Task
 from gpucc.workers.base import Outcome, Shard, Stripes, Work
 
 _POLL_SECONDS = 0.02  # for news of workers that become overdue, or join
@@ -35,40 +34,23 @@ class Attempt:
     """One way to the whole product. Attempts share tasks, and the first to be complete wins."""
 
     cover: Cover[Member]
-    tasks: list[PinnedTask]
+    tasks: list[Task]
     unread: list[int]  # the stripes that the master has yet to multiply
     own: list[StripeResult] = field(default_factory=list)
 
-    @property
-    def complete(self) -> bool:
-        return not self.unread and all(task.outcome is not None for task in self.tasks)
-
-    def results(self) -> dict[StripeResult, Member]:
-        pairs = zip(self.cover.batches, self.tasks, strict=True)
-        return {
-            StripeResult(batch.parts, t.outcome.product): t.member
-            for batch, t in pairs
-            if t.outcome is not None
-        }
-
 
 class Attempts:
-    """For the caller's thread alone, which must ``close`` it."""
+    """For the caller's thread alone."""
 
-    def __init__(self, placement: Placement, assembly: Assembly, control: Control, context: Context) -> None:
-        self._placement, self._assembly, self._context = placement, assembly, context
+    def __init__(self, placement: Placement, assembly: Assembly, control: Control, group: TaskGroup) -> None:
+        self._placement, self._assembly, self._group = placement, assembly, group
         self._control, self._coordinator, source = control, control.coordinator, placement.source
         self._shards, self._coverage = placement.holdings.snapshot
         self._timings = placement.timings(assembly.n, assembly.transposed)
         self._row_flops = whole_cost(Shape(1, 1, source.k, assembly.n), source.dtype).flops
-        self.job = PinnedJob(partial(_observe, self._timings, self._row_flops * source.height))
-        # Ctrl-C may keep ``close`` from running.
-        self._abandon = weakref.finalize(
-            self, control.post, self._coordinator.pinned.finish, self.job, None, ()
-        )
-        self._abandon.atexit = False
-        self.tasks: dict[Hashable, PinnedTask] = {}
-        self.caught: set[Member] = set()
+        self._stripes: dict[Task, float] = {}  # how many stripes' worth each task multiplies
+        self._tasks: dict[Hashable, Task] = {}
+        self._fresh: list[tuple[Task, TaskCost]] = []  # not yet submitted
         self._attempts: dict[Cover[Member], Attempt] = {}
         self._late: set[Member] = set()
         self._probed: set[Member] = set()
@@ -78,27 +60,24 @@ class Attempts:
 
     def wait(self) -> Attempt:
         """Until some attempt is complete. Meanwhile this thread multiplies what no worker can."""
-        mailbox = self.job.mailbox
         while True:
-            while not mailbox.empty():
-                self._take(mailbox.get())
+            for news in self._group.news():
+                self._take(news)
             now = time.perf_counter()
             self._attempts = {c: a for c, a in self._attempts.items() if not any(map(self._is_void, a.tasks))}
-            if complete := [attempt for attempt in self._attempts.values() if attempt.complete]:
+            if complete := [attempt for attempt in self._attempts.values() if self._is_complete(attempt)]:
                 self._completed = now
                 return min(complete, key=lambda attempt: len(attempt.cover.recoveries))
-            self.check_time()
+            self._group.check_time()
             attempt = self._attempt(self._best_cover(now))
             if now > self._placement.probed_at + _PROBE_SECONDS:
                 self._placement.probed_at = now
                 self._probe()
             if attempt.unread:
                 self._assembly.add_from_source(attempt.unread.pop(), attempt.own)
-            elif not attempt.complete:
+            elif not self._is_complete(attempt):
                 left = self._timings.late_at(self._began, self._last_result) - now
-                self._take(
-                    self._context.receive(mailbox, left if 0 < left < _POLL_SECONDS else _POLL_SECONDS)
-                )
+                self._take(self._group.wait(left if 0 < left < _POLL_SECONDS else _POLL_SECONDS))
 
     def reject(self, attempt: Attempt, stripes: Collection[int]) -> None:
         """Parities cannot give these stripes accurately, so their holders or the master must."""
@@ -109,107 +88,96 @@ class Attempts:
         """The stripes that the master multiplied because parities could not give them."""
         return [stripe for stripe in attempt.cover.uncovered if stripe in self._undecodable]
 
-    def set_aside(self, liars: Collection[Member], reason: str) -> None:
-        for liar in liars:
-            self._control.post(self._coordinator.remove, liar, "set aside", reason)
-        self.caught.update(liars)
-
-    def check_time(self) -> None:
-        if self._context.expired():
-            raise JobTimeoutError(
-                f"The job outlasted timeout={self._context.timeout:g} s; raise it, or add workers. "
-                + self._control.ask(self._coordinator.account)
-            )
+    def results(self, attempt: Attempt) -> dict[StripeResult, Member]:
+        """Of a complete attempt, and who gave each."""
+        pairs, results = zip(attempt.cover.batches, attempt.tasks, strict=True), self._group.results
+        return {StripeResult(batch.parts, results[task.key].buffer): task.member for batch, task in pairs}
 
     def close(self, used: Attempt | None) -> None:
-        late = self._late | self._probed
-        self._control.post(self._coordinator.pinned.finish, self.job, used and used.tasks, late)
-        self._abandon.detach()
+        self._group.spared = self._late | self._probed
         self._placement.used_at = time.perf_counter()
         if used:
+            self._group.accept(self._group.results[task.key] for task in used.tasks)
             self._timings.note_product(self._completed - self._began)
 
-    def _take(self, message: Any) -> None:
-        if isinstance(message, PinnedTask):
-            self._last_result = message.ended
-            self._late.discard(message.member)
-        elif isinstance(message, Member):  # it returned the wrong shape or type
-            self.caught.add(message)
-        elif message is not None:
-            try:
-                raise message
-            finally:
-                del message  # or the traceback's frame would hold the error, and so the operands
+    def _take(self, news: Progress | Task | None) -> None:
+        if isinstance(news, Task):
+            self._last_result = news.ended
+            self._late.discard(news.member)
 
-    def _is_void(self, task: PinnedTask) -> bool:
-        lied = task.member in self.caught or task.member.gone == "set aside"
-        return lied or (task.ended is not None and task.outcome is None)
+    def _is_complete(self, attempt: Attempt) -> bool:
+        return not attempt.unread and all(task.key in self._group.results for task in attempt.tasks)
+
+    def _is_void(self, task: Task) -> bool:
+        return task.member.gone == "set aside" or task.fate in ("purged", "lost")
 
     def _best_cover(self, now: float) -> Cover[Member]:
         """Other workers stand in for a late one, and the master for their noisy parities.
 
         Where no parity is left, the master stands in only for a worker that is lost or overdue.
         """
-        coordinator, cover = self._coordinator, self._coverage.cover
+        coordinator, cover, results = self._coordinator, self._coverage.cover, self._group.results
         if coordinator.stopped:
             raise GpuccError(coordinator.stopped)
-        present = [m for m in coordinator.members if m.executor is not None and m not in self.caught]
+        present = [m for m in coordinator.members if m.executor is not None]
         if not present:
             raise self._control.ask(coordinator.no_worker_left)
-        absent = frozenset(m for m in self._shards if m.executor is None or m in self.caught)
+        absent = frozenset(m for m in self._shards if m.executor is None)
         if not coordinator.overdue.issuperset(present):  # or else the scheduler says when to give up
             absent |= coordinator.overdue
         if now >= self._timings.late_at(self._began, self._last_result):
             since = (self._began + now) / 2  # those that stand in get as long again
-            self._late.update(t.member for t in self.tasks.values() if t.ended is None and t.handed <= since)
-        if late := self._late.union(list(coordinator.pinned.behind)) - absent:
+            self._late.update(t.member for t in self._tasks.values() if t.ended is None and t.handed <= since)
+        if late := self._late.union(list(coordinator.behind)) - absent:
             if len(cover(absent | late).uncovered) == len(cover(absent).uncovered):
                 return cover(absent | late, self._undecodable)
             for attempt in reversed(self._attempts.values()):
-                if all(task.outcome is not None or task.member not in absent for task in attempt.tasks):
+                if all(task.key in results or task.member not in absent for task in attempt.tasks):
                     return attempt.cover
         return cover(absent, self._undecodable)
 
     def _attempt(self, cover: Cover[Member]) -> Attempt:
         if (attempt := self._attempts.get(cover)) is None:
-            if cover.uncovered and self._assembly.source.dense:
+            if cover.uncovered and self._assembly.source.fixed_bits:
                 raise NeedsWorkers  # the master's products might have other bits
-            before = len(self.tasks)
-            tasks = [self._task(batch, cover.recoveries, again=before > 0) for batch in cover.batches]
+            again = bool(self._tasks)
+            tasks = [self._task(batch, cover.recoveries, again=again) for batch in cover.batches]
             attempt = self._attempts[cover] = Attempt(cover, tasks, list(cover.uncovered))
-            self._submit(before)
+            self._submit()
         return attempt
 
-    def _task(self, batch: Batch[Member], recoveries: Recoveries, *, again: bool) -> PinnedTask:
+    def _task(self, batch: Batch[Member], recoveries: Recoveries, *, again: bool) -> Task:
         (member, parts, spare), assembly = batch, self._assembly
-        if (key := (member, parts, assembly.variant(parts, recoveries))) not in self.tasks:
+        if (key := (member, parts, assembly.variant(parts, recoveries))) not in self._tasks:
             self._add(key, member, parts, assembly.operand(parts, recoveries), again or spare)
-        return self.tasks[key]
+        return self._tasks[key]
 
     def _probe(self) -> None:
         """Time the workers that are too slow to have a stripe of their own. Nothing waits for these tasks."""
-        before = len(self.tasks)
         for member, parts, _ in self._coverage.idle:
-            busy = member in self._probed or member in self._coordinator.pinned.behind
+            busy = member in self._probed or member in self._coordinator.behind
             if member.executor is not None and not busy:
                 self._probed.add(member)
                 self._add(member, member, parts, self._assembly.any_operand(parts[0]), False)
-        self._submit(before)
+        self._submit()
 
     def _add(self, key: Hashable, member: Member, parts: tuple[Part, ...], b: Shard, further: bool) -> None:
         assembly, source = self._assembly, self._assembly.source
         stripes = Stripes([self._shards[member][part] for part in parts], assembly.transposed)
-        flops = self._row_flops * sum(map(source.height_of, parts))
-        work = Work(stripes, b, None, flops, time.perf_counter(), source.dense)
-        self.tasks[key] = PinnedTask(
-            self.job, member, work, assembly.result_shape(parts), reinforcing=further
-        )
+        rows, shape = sum(map(source.height_of, parts)), assembly.result_shape(parts)
+        work = Work(stripes, b, None, self._row_flops * rows, time.perf_counter(), source.fixed_bits)
+        task = Task(key, member, lambda _: work, reinforcing=further, expected=(shape, source.dtype))
+        assert b.own is not None
+        cost = TaskCost(work.flops, 0, b.own.array.nbytes, math.prod(shape) * source.dtype.itemsize)
+        self._tasks[key], self._stripes[task] = task, rows / source.height
+        self._fresh.append((task, cost))
 
-    def _submit(self, start: int) -> None:
-        if fresh := list(self.tasks.values())[start:]:
-            self._control.post(self._coordinator.submit_pinned, fresh)
+    def _submit(self) -> None:
+        fresh, self._fresh = self._fresh, []
+        if fresh:
+            self._group.pin(fresh, partial(_observe, self._timings, self._stripes))
 
 
-def _observe(timings: Timings[Member], stripe_flops: float, task: PinnedTask, outcome: Outcome) -> None:
+def _observe(timings: Timings[Member], stripes: Mapping[Task, float], task: Task, outcome: Outcome) -> None:
     if not task.reinforcing:
-        timings.note_task(task.member, outcome.seconds, task.flops / stripe_flops)
+        timings.note_task(task.member, outcome.seconds, stripes[task])

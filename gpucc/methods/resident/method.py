@@ -40,7 +40,7 @@ class Residents:
             # The caller did not ask for double precision, and can hardly foresee that it is needed.
             context.record(Report(notes=(f"shards in {plan.dtype} do not fit, so the matrix was sent anew",)))
             raise NeedsWorkers from None
-        transposed = operand.transposed and not placement.source.dense
+        transposed = operand.transposed and not placement.source.fixed_bits
         product = ResidentProduct(self._pool, plan, promised, context, verify=self._verify)
         if operand.conjugated:
             return conjugate(product.multiply(placement, conjugate(b), transposed=transposed))
@@ -75,8 +75,8 @@ class Residents:
             base = matrix.turned if _has_own_shards(a.operand, plan) else matrix.striped
             lane, limbs = self._pool.lanes(base.device).decode, plan.limbs and plan.limbs.a
             source = StripeSource(base, plan.dtype, limbs, a.limb, plan.code.threshold, lane)
-            source.dense = _is_reproducible(plan)
-            wanted = matrix.protection._replace(spares="copies") if source.dense else matrix.protection
+            source.fixed_bits = _is_reproducible(plan)
+            wanted = matrix.protection._replace(spares="copies") if source.fixed_bits else matrix.protection
             return Placement(source, wanted, control, self._placer.wake)
 
         while not (placement := matrix.form(key, make)).ready:

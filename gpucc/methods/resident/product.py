@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -13,13 +11,14 @@ from numpy.typing import NDArray
 from gpucc.codes import accuracy
 from gpucc.core.context import Context
 from gpucc.core.plan import FullPlan
-from gpucc.core.reports import Report, TaskRecord
+from gpucc.core.reports import Report
 from gpucc.devices import Array, Buffer
 from gpucc.methods.resident import checks
 from gpucc.methods.resident.assembly import Stacking, Summing, new_result
 from gpucc.methods.resident.attempts import Attempt, Attempts
 from gpucc.methods.resident.placement import Placement
 from gpucc.methods.resident.source import HOST_LANE
+from gpucc.tasks.group import TaskGroup
 from gpucc.tasks.pool import Pool
 
 _ALL = slice(None)
@@ -41,21 +40,20 @@ class ResidentProduct:
     def multiply(self, placement: Placement, b: Array, *, transposed: bool) -> Array:
         source, used = placement.source, None
         operand = source.device.adopt(b)
-        operand = source.lane.dense(operand) if source.dense else operand
+        operand = source.lane.dense(operand) if source.fixed_bits else operand
         self._assembly = (Summing if transposed else Stacking)(source, operand)
         self._tolerance = accuracy.tolerance(self._promised, inner := self._assembly.inner)
         if limbs := self._plan.limbs:  # however long the sum, no error may survive rounding
             self._tolerance = min(self._tolerance, 0.25 / (inner * limbs.a.bound * limbs.b.bound))
-        self._attempts = Attempts(placement, self._assembly, self._pool.control(), self._context)
-        try:
-            while (c := self._result(attempt := self._attempts.wait())) is None:
-                pass  # a worker was wrong or a parity too noisy, and their part is being redone
-            used = attempt
-        finally:
-            self._attempts.close(used)
-            if self._context.streamed:  # only a job has a trace
-                self._context.trace += self._trace(used)
-            vars(self).clear()
+        with TaskGroup(self._pool, self._context) as self._group:
+            self._attempts = Attempts(placement, self._assembly, self._pool.control(), self._group)
+            try:
+                while (c := self._result(attempt := self._attempts.wait())) is None:
+                    pass  # a worker was wrong or a parity too noisy, and their part is being redone
+                used = attempt
+            finally:
+                self._attempts.close(used)
+                vars(self).clear()
         if c.device is not source.device:
             on_host, c = c, new_result(source.lane, c.array.shape, source.dtype)
             source.lane.copy(source.lane.fetch(on_host), c)
@@ -67,7 +65,7 @@ class ResidentProduct:
         assembly, plan, tolerance = self._assembly, self._plan, self._tolerance
         source, recoveries = assembly.source, attempt.cover.recoveries
         lane = HOST_LANE if recoveries or self._verify else source.lane
-        c = assembly.assemble([*attempt.results(), *attempt.own], recoveries, lane)
+        c = assembly.assemble([*self._attempts.results(attempt), *attempt.own], recoveries, lane)
         error = min(accuracy.error_estimate(plan.dtype, assembly.inner, repeats=plan.repeats), tolerance)
         if recoveries and (error := max(error, self._certify(attempt, c))) > tolerance:
             return None
@@ -75,7 +73,7 @@ class ResidentProduct:
             return None
         # Plain stripes are as good as BLAS makes them. In single precision that may not be good enough.
         if plan.dtype.char in "fF" and assembly.inner * accuracy.roundoff(plan.dtype) > tolerance:
-            error = max(error, checks.sampled_error(assembly, c, _ALL, lane, fixed=source.dense))
+            error = max(error, checks.sampled_error(assembly, c, _ALL, lane, fixed=source.fixed_bits))
             if error > tolerance:
                 raise NeedsDouble
         self._report(attempt, 0.0 if plan.limbs else error)
@@ -97,7 +95,7 @@ class ResidentProduct:
 
     def _is_honest(self, attempt: Attempt, c: NDArray[Any]) -> bool:
         """A worker that is to blame for an error is set aside. Any other error is mended from the source."""
-        assembly, tolerance, results = self._assembly, self._tolerance, attempt.results()
+        assembly, tolerance, results = self._assembly, self._tolerance, self._attempts.results(attempt)
         for lines in checks.suspects(assembly, c, tolerance):
             right, errors = checks.recompute(assembly, c, lines)
             if (wrong := errors > tolerance).any():
@@ -105,40 +103,27 @@ class ResidentProduct:
                 entry = lines.start + int(line), int(column)
                 if pieces := checks.culprits(assembly, [*results], attempt.cover.recoveries, *entry):
                     reason = f"its result put an error of {errors[line, column]:.1e} into a product"
-                    self._attempts.set_aside({results[piece] for piece in pieces}, reason)
+                    self._group.blame({results[piece] for piece in pieces}, reason)
                     return False
             np.copyto(c[lines], right, casting="unsafe", where=~(errors <= tolerance))
-            self._attempts.check_time()
+            self._group.check_time()
         return True
 
     def _report(self, attempt: Attempt, error: float) -> None:
-        assembly, tasks = self._assembly, self._attempts.tasks.values()
-        finished = Counter(task.member.number for task in tasks if task.outcome is not None)
-        caught = sorted(member.number for member in self._attempts.caught)
-        notes = [f"worker {number} returned wrong results and was set aside" for number in caught]
-        if attempt.cover.uncovered:
-            notes.append("the master multiplied the stripes that no worker could give")
+        assembly = self._assembly
+        notes = (
+            ("the master multiplied the stripes that no worker could give",)
+            if attempt.cover.uncovered
+            else ()
+        )
         rows = sum(map(assembly.source.height_of, self._attempts.redone(attempt)))
-        rows = assembly.length if rows and assembly.transposed else rows
+        recomputed = assembly.n * (assembly.length if rows and assembly.transposed else rows)
         self._context.record(
             Report(
                 self._plan.code,
-                tasks_used=len(attempt.tasks),
-                tasks_per_worker=tuple(finished[number] for number in range(self._pool.numbers)),
                 error_estimate=error,
-                tasks_issued=len(tasks),
-                tasks_reinforcing=sum(task.reinforcing for task in tasks),
                 verified=self._verify,
-                set_aside=tuple(caught),
-                notes=tuple(notes),
-                recomputed=rows * assembly.n,
+                notes=notes,
+                recomputed=recomputed,
             )
         )
-
-    def _trace(self, used: Attempt | None) -> list[TaskRecord]:
-        now, job, records = time.perf_counter(), self._attempts.job.number, []
-        for task in self._attempts.tasks.values():
-            end, fate = task.ended or now, "used" if used and task in used.tasks else task.fate
-            start = min(task.began or end, end)
-            records.append(TaskRecord(task.member.number, job, start, end, fate, task.reinforcing))
-        return records

@@ -40,7 +40,7 @@ class StripeSource:
         _, self.m, self.k = operand.stack.shape
         self.height = -(-self.m // stripes)
         self.stripe_bytes = self.height * self.k * dtype.itemsize
-        self.dense = False  # whether plain shards are copies, so that BLAS gets the same call everywhere
+        self.fixed_bits = False  # whether plain shards are copies, so that BLAS gets the same call everywhere
         # A few columns are kept at hand for the checks, since reading them would touch every page.
         self.sampled = slice(self.k // 2, self.k // 2 + min(SAMPLED_LINES, -(-self.k // 64)))
         self.checksums: dict[bool, Any] = {}  # for ``checks``, by direction
@@ -49,7 +49,7 @@ class StripeSource:
     def lends(self) -> bool:
         """Whether its plain shards are views, which cost a worker on its device nothing."""
         stack = self._operand.stack
-        return stack.in_place and stack.dtype == self.dtype and not self.dense
+        return stack.in_place and stack.dtype == self.dtype and not self.fixed_bits
 
     def band(self, stripe: int) -> slice:
         return slice(stripe * self.height, min((stripe + 1) * self.height, self.m))
@@ -105,7 +105,7 @@ class StripeSource:
         with self.device.activate(), self.device.capture():
             if isinstance(part, int):
                 block = self.read(self.band(part))
-                return self.lane.dense(block) if self.dense else block
+                return self.lane.dense(block) if self.fixed_bits else block
             total = None
             for stripe, weight in zip(part.stripes, part.weights.tolist(), strict=True):
                 block = self._padded(self.read(self.band(stripe)))

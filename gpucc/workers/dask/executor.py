@@ -138,7 +138,7 @@ class DaskExecutor(Executor):
             )
         number = next(self._numbers)
         task = {"number": number, "wait": work.flops <= BRIEF_FLOPS}
-        if work.one_thread:
+        if work.fixed_bits:
             task["threads"] = 1
         call_soon(self._loop, self._enqueue, Outgoing(task, a, b, transposed))
         return partial(self._wait, number, work.out)

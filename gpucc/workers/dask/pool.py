@@ -19,7 +19,7 @@ from gpucc.workers.base import Executor, Membership, Status, WorkerPool, WorkerS
 from gpucc.workers.dask import internals
 from gpucc.workers.dask.arrays import Message
 from gpucc.workers.dask.executor import DaskExecutor
-from gpucc.workers.dask.link import Link, call_soon, run_in_thread
+from gpucc.workers.dask.link import Link, call_soon, result_of, run_in_thread
 from gpucc.workers.dask.monitor import POLL_SECONDS, BusyWorkers, Monitor
 
 logger = logging.getLogger("gpucc")
