@@ -21,41 +21,53 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucc.codes import Scheme, accuracy
+from gpucc.core.operand import Cast, Cut
+from gpucc.devices import Array, Device
 from gpucc.errors import AccuracyError
 
 # Below this range, halving k costs less than the further limbs would.
 _AMPLE_RANGE = 1 << 20
 
 
-class Limbs(NamedTuple):
-    """A cut of integers into ``pieces`` balanced digits of ``width`` bits. Width 0 leaves them whole."""
+class Digits(NamedTuple):
+    """A cut of integers into ``limbs`` balanced digits of ``width`` bits. Width 0 leaves them whole."""
 
     width: int
-    pieces: int
+    limbs: int
     bound: int  # on the magnitude of a limb
 
     @classmethod
-    def within(cls, bound: int, magnitude: int, bits: int) -> Limbs:
+    def within(cls, bound: int, magnitude: int, bits: int) -> Digits:
         """The fewest limbs of at most ``bound`` (2 or more) for values up to ``magnitude``, modulo 2^bits."""
         if magnitude <= bound:
             return cls(0, 1, max(magnitude, 1))
         width = bound.bit_length()
         half = 1 << (width - 1)
-        pieces, reach = 1, half - 1  # digits lie in [-half, half), so they reach least far upwards
-        while reach < magnitude and width * pieces < bits:
-            pieces, reach = pieces + 1, (reach << width) + half - 1
-        return cls(width, pieces, half)
+        limbs, reach = 1, half - 1  # digits lie in [-half, half), so they reach least far upwards
+        while reach < magnitude and width * limbs < bits:
+            limbs, reach = limbs + 1, (reach << width) + half - 1
+        return cls(width, limbs, half)
 
-    def limb(self, x: Any, index: int, dtype: np.dtype[Any]) -> Any:
-        if not self.width:
-            return x.astype(dtype)
+    def cuts(self, dtype: np.dtype[Any]) -> list[Cut]:
+        """One for each limb, the lowest first."""
+        return [Limb(dtype, self.width, i) for i in range(self.limbs)] if self.width else [Cast(dtype)]
+
+
+class Limb(NamedTuple):
+    """The ``Cut`` that takes one balanced digit of each entry."""
+
+    dtype: np.dtype[Any]
+    width: int
+    place: int
+
+    def of(self, values: Array, device: Device) -> Array:
         # With half added to every digit, the balanced digits are plain bit fields.
         half = 1 << (self.width - 1)
-        y = x.astype(np.uint64)
-        y += np.uint64(sum(half << (self.width * i) for i in range(index + 1)) % 2**64)
-        y >>= np.uint64(self.width * index)
+        y = values.astype(np.uint64)
+        y += np.uint64(sum(half << (self.width * i) for i in range(self.place + 1)) % 2**64)
+        y >>= np.uint64(self.width * self.place)
         y &= np.uint64(2 * half - 1)
-        limb = y.view(np.int64).astype(dtype)
+        limb = y.view(np.int64).astype(self.dtype)
         limb -= half
         return limb
 
@@ -63,8 +75,8 @@ class Limbs(NamedTuple):
 class LimbProducts(NamedTuple):
     """How one integer product is taken."""
 
-    a: Limbs
-    b: Limbs
+    a: Digits
+    b: Digits
     pairs: tuple[tuple[int, int], ...]  # the limb products that reach the result
 
     def shift(self, i: int, j: int) -> int:
@@ -79,9 +91,9 @@ def cut_limbs(a: int, b: int, bits: int, exact_range: int, resident: bool = Fals
     """
 
     def products(bound: int) -> LimbProducts:
-        left = Limbs.within(bound, a, bits)
-        right = Limbs.within(exact_range // left.bound, b, bits)
-        pairs = ((i, j) for i in range(left.pieces) for j in range(right.pieces))
+        left = Digits.within(bound, a, bits)
+        right = Digits.within(exact_range // left.bound, b, bits)
+        pairs = ((i, j) for i in range(left.limbs) for j in range(right.limbs))
         return LimbProducts(
             left, right, tuple((i, j) for i, j in pairs if left.width * i + right.width * j < bits)
         )
@@ -89,9 +101,9 @@ def cut_limbs(a: int, b: int, bits: int, exact_range: int, resident: bool = Fals
     if resident:
         return products(1 << (exact_range.bit_length() - 1) // 2)
     if max(a, 1) * max(b, 1) <= exact_range:
-        return LimbProducts(Limbs(0, 1, a), Limbs(0, 1, b), ((0, 0),))
+        return LimbProducts(Digits(0, 1, a), Digits(0, 1, b), ((0, 0),))
     bounds = [1 << e for e in range(1, exact_range.bit_length() - 1)] + [a] * (2 <= a <= exact_range // 2)
-    return min(map(products, bounds), key=lambda s: (len(s.pairs), s.a.pieces + s.b.pieces))
+    return min(map(products, bounds), key=lambda s: (len(s.pairs), s.a.limbs + s.b.limbs))
 
 
 def span_and_range(scheme: Scheme | None, k: int, peak: int | None) -> tuple[int, int]:

@@ -52,7 +52,6 @@ def bench(
     from gpucc.benchmark import catalogue, gpu
     from gpucc.benchmark.machine import describe_machine, machine_line
     from gpucc.benchmark.rows import BenchSettings
-    from gpucc.benchmark.tables import terminal_table
 
     if list_only:
         _list({name: catalogue.title(name) for name in catalogue.SCENARIOS}, as_json)
@@ -79,9 +78,7 @@ def bench(
             run, found = _run(name, scenario, BenchSettings(quick, cluster, bar.step), software)
         if found:
             rows[name] = found
-            console.print(terminal_table(f"{name}: {run['title']}", found, console.width), "")
-        if run["failure"]:
-            typer.echo(f"gpucc: {name} failed: {run['failure']}", err=True)
+        _show(console, run, found)
         runs.append(run)
         if save:  # after each scenario, so that an interrupted run keeps what it has measured
             _write_json(save, document)
@@ -96,6 +93,15 @@ def bench(
         _illustrate(rows, {run["name"]: run["title"] for run in runs}, plots, trace)
     if any(run["failure"] for run in runs):
         raise typer.Exit(1)
+
+
+def _show(console: Console, run: dict[str, Any], rows: list[Row]) -> None:
+    from gpucc.benchmark.tables import terminal_table
+
+    if rows:
+        console.print(terminal_table(f"{run['name']}: {run['title']}", rows, console.width), "")
+    if run["failure"]:
+        typer.echo(f"gpucc: {run['name']} failed: {run['failure']}", err=True)
 
 
 def _run(

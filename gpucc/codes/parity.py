@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucc import blas
-from gpucc.codes.scheme import Floats
+from gpucc.codes.scheme import Doubles
 
 
 class Parity(NamedTuple):
@@ -24,7 +24,7 @@ class Parity(NamedTuple):
     row: int
 
     @property
-    def weights(self) -> Floats:
+    def weights(self) -> Doubles:
         return parity_weights(len(self.stripes), self.count)[self.row]
 
 
@@ -34,8 +34,8 @@ Part = int | Parity  # what one shard holds; a number is a plain stripe
 class Solution(NamedTuple):
     """``missing = inverse @ (parities - known_weights @ known)``."""
 
-    inverse: Floats
-    known_weights: Floats  # (parities, known stripes)
+    inverse: Doubles
+    known_weights: Doubles  # (parities, known stripes)
     amplification: float  # of one plain product's rounding error, for the worst missing stripe
     gain: float  # the same if every error has the worst sign
 
@@ -58,7 +58,7 @@ class Recovery(NamedTuple):
 
 @lru_cache(maxsize=256)
 @blas.guarded
-def parity_weights(width: int, count: int) -> Floats:
+def parity_weights(width: int, count: int) -> Doubles:
     """``(count, width)``, with 1 as each row's largest size. Random signs keep like stripes apart."""
     length = width + count
     angles = 2 * np.pi * np.arange(length) / length

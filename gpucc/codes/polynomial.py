@@ -11,24 +11,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpucc import blas
-from gpucc.codes.scheme import Decoding, Floats, Point, Scheme
+from gpucc.codes.scheme import Decoding, Doubles, Point, Scheme
 
 # Point p stands for x = cos θ with θ = π·p / HALF_TURN. Whole numbers let T_d(x) = cos dθ reduce its angle
 # exactly; in floating point the rounding of dθ alone would cost three digits at K = 500.
 HALF_TURN = 2**8 * 3**4 * 5**2 * 7**2 * 11 * 13
 
 
-def cosines(points: Sequence[Point], degrees: ArrayLike) -> Floats:
+def cosines(points: Sequence[Point], degrees: ArrayLike) -> Doubles:
     """``T_d(x) = cos dθ``, with one leading axis for the points."""
     return _sine(np.multiply.outer(np.asarray(points, np.int64), degrees) + HALF_TURN // 2)
 
 
-def sines(points: Sequence[Point], degrees: ArrayLike) -> Floats:
+def sines(points: Sequence[Point], degrees: ArrayLike) -> Doubles:
     """``sin θ · U_{d−1}(x) = sin dθ``, with one leading axis for the points."""
     return _sine(np.multiply.outer(np.asarray(points, np.int64), degrees))
 
 
-def _sine(angle: np.ndarray) -> Floats:
+def _sine(angle: np.ndarray) -> Doubles:
     folded = HALF_TURN // 2 - np.abs((angle + HALF_TURN // 2) % (2 * HALF_TURN) - HALF_TURN)
     return np.sin(folded * (np.pi / HALF_TURN))
 
@@ -59,7 +59,7 @@ class PolynomialScheme(Scheme):
     """Decoding by a generalised Vandermonde system."""
 
     @abstractmethod
-    def basis(self, points: Sequence[Point]) -> Floats:
+    def basis(self, points: Sequence[Point]) -> Doubles:
         """``(points, K)``: functions that span the results, with C's tiles as the first coefficients."""
 
     def points(self, count: int) -> Sequence[Point]:
@@ -126,19 +126,19 @@ class ChebyshevPolyDot(PolynomialScheme):
     def threshold(self) -> int:
         return self.rows * self.columns * (2 * self.inner - 1)
 
-    def _factors(self, points: Sequence[Point], inner: int) -> tuple[Floats, Floats, Floats]:
+    def _factors(self, points: Sequence[Point], inner: int) -> tuple[Doubles, Doubles, Doubles]:
         return (
             cosines(points, np.arange(self.rows)),
             cosines(points, self.rows * np.arange(inner)),
             cosines(points, self.rows * (2 * self.inner - 1) * np.arange(self.columns)),
         )
 
-    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def coefficients(self, points: Sequence[Point]) -> tuple[Doubles, Doubles]:
         x, y, w = self._factors(points, self.inner)
         y[:, 1:] *= math.sqrt(2)
         return x[:, :, None] * y[:, None, :], y[:, :, None] * w[:, None, :]
 
-    def basis(self, points: Sequence[Point]) -> Floats:
+    def basis(self, points: Sequence[Point]) -> Doubles:
         x, y, w = self._factors(points, 2 * self.inner - 1)
         return (y[:, :, None, None] * x[:, None, :, None] * w[:, None, None, :]).reshape(len(points), -1)
 
@@ -155,12 +155,12 @@ class MonomialPolyDot(PolynomialScheme):
         i, j, column = np.arange(t), np.arange(s), np.arange(self.columns)
         return i[:, None] + t * j, t * (s - 1 - j[:, None]) + t * (2 * s - 1) * column
 
-    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def coefficients(self, points: Sequence[Point]) -> tuple[Doubles, Doubles]:
         x = cosines(points, 1)[:, None, None]
         of_a, of_b = self._exponents()
         return x**of_a, x**of_b
 
-    def basis(self, points: Sequence[Point]) -> Floats:
+    def basis(self, points: Sequence[Point]) -> Doubles:
         of_a, of_b = self._exponents()
         wanted = (of_a[:, :1] + of_b[:1]).ravel()
         exponents = np.concatenate([wanted, np.setdiff1d(np.arange(self.threshold), wanted)])
@@ -180,20 +180,20 @@ class ChebyshevEntangled(PolynomialScheme):
     def threshold(self) -> int:
         return self.inner * self.rows * self.columns + self.inner - 1
 
-    def _outer(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def _outer(self, points: Sequence[Point]) -> tuple[Doubles, Doubles]:
         return (
             cosines(points, self.inner * np.arange(self.rows)),
             cosines(points, self.inner * self.rows * np.arange(self.columns)),
         )
 
-    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def coefficients(self, points: Sequence[Point]) -> tuple[Doubles, Doubles]:
         z, w = self._outer(points)
         of_a = cosines(points, np.arange(self.inner))
         of_a[:, 1:] *= 2
         of_b = sines(points, self.inner - np.arange(self.inner))
         return z[:, :, None] * of_a[:, None, :], of_b[:, :, None] * w[:, None, :]
 
-    def basis(self, points: Sequence[Point]) -> Floats:
+    def basis(self, points: Sequence[Point]) -> Doubles:
         z, w = self._outer(points)
         wanted = sines(points, [self.inner]) * (z[:, :, None] * w[:, None, :]).reshape(len(points), -1)
         frequencies = np.arange(1, self.threshold + 1)

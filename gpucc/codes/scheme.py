@@ -18,7 +18,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Doubles = NDArray[np.float64]
 Point = int  # names a task; each scheme gives it a meaning
 Tile = tuple[int, int]
 
@@ -28,7 +28,7 @@ class Decoding(NamedTuple):
 
     points: tuple[Point, ...]
     tiles: tuple[Tile, ...]
-    weights: Floats  # (tiles, points)
+    weights: Doubles  # (tiles, points)
     amplification: float  # of one plain product's rounding error; infinite if the results don't determine C
 
 
@@ -54,7 +54,7 @@ class Scheme(ABC):
         """The points of a job of ``count ≥ K`` tasks, in the order in which they should finish."""
 
     @abstractmethod
-    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def coefficients(self, points: Sequence[Point]) -> tuple[Doubles, Doubles]:
         """α, ``(points, rows, inner)``, and β, ``(points, inner, columns)``."""
 
     def missing(self, points: Collection[Point]) -> list[Point]:
@@ -91,7 +91,7 @@ class Scheme(ABC):
     def all_tiles(self) -> tuple[Tile, ...]:
         return tuple((i, j) for i in range(self.rows) for j in range(self.columns))
 
-    def noise(self, points: Sequence[Point]) -> Floats:
+    def noise(self, points: Sequence[Point]) -> Doubles:
         """Each result's rounding error beside a plain product's, for unit rows of A and columns of B.
 
         Rows of different blocks add in quadrature, and each may lie wholly in its heaviest inner block.

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from gpucc.codes.scheme import Decoding, Floats, Point, Scheme
+from gpucc.codes.scheme import Decoding, Doubles, Point, Scheme
 from gpucc.errors import AccuracyError
 
 # For each product, the weights of the quarters 11, 12, 21 and 22: of A, of B, and in C.
@@ -27,7 +27,7 @@ OF_A, OF_B, IN_C = zip(
 
 
 @cache
-def _tables(levels: int) -> list[Floats]:
+def _tables(levels: int) -> list[Doubles]:
     """The three tables of so many levels, each ``(7**levels, 2**levels, 2**levels)``."""
     one = [np.array(table, float).reshape(7, 2, 2) for table in (OF_A, OF_B, IN_C)]
     return (
@@ -53,7 +53,7 @@ class StrassenProducts(Scheme):
     def points(self, count: int) -> Sequence[Point]:
         return range(self.threshold)
 
-    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def coefficients(self, points: Sequence[Point]) -> tuple[Doubles, Doubles]:
         alpha, beta, _ = _tables(self.levels)
         return alpha[list(points)], beta[list(points)]
 

@@ -9,11 +9,11 @@ from functools import lru_cache
 import numpy as np
 
 from gpucc import blas
-from gpucc.codes.scheme import Decoding, Floats, Point, Scheme, Tile
+from gpucc.codes.scheme import Decoding, Doubles, Point, Scheme, Tile
 
 
 @lru_cache(maxsize=1024)
-def _parity_weights(point: Point, count: int) -> Floats:
+def _parity_weights(point: Point, count: int) -> Doubles:
     """Random signs, and sizes kept away from zero so that every parity can restore every tile."""
     rng = np.random.default_rng(point)
     return rng.choice([-1.0, 1.0], count) * rng.uniform(0.5, 1.0, count)
@@ -31,7 +31,7 @@ class KhatriRao(Scheme):
     def points(self, count: int) -> Sequence[Point]:
         return range(count)
 
-    def coefficients(self, points: Sequence[Point]) -> tuple[Floats, Floats]:
+    def coefficients(self, points: Sequence[Point]) -> tuple[Doubles, Doubles]:
         both = np.zeros((len(points), self.rows + self.columns))
         for row, point in zip(both, points, strict=True):
             if tile := self.tiles.get(point):

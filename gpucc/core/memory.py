@@ -1,4 +1,4 @@
-"""How much working memory a product takes, and how to cut up one that takes too much."""
+"""How much working memory there is, and how to cut up a product that takes too much."""
 
 from __future__ import annotations
 
@@ -8,64 +8,53 @@ from typing import Any
 
 import numpy as np
 
-from gpucc.arithmetic.digits import LimbProducts
-from gpucc.codes import Scheme
 from gpucc.core.request import Request
-from gpucc.core.shapes import Shape, piece_count, task_cost, whole_cost
-from gpucc.delay.costs import batch_length
+from gpucc.core.shapes import Shape, piece_count, whole_cost
+from gpucc.core.steps import Claim
+from gpucc.devices import CPU, Device, get_device
 from gpucc.errors import CapacityError
 from gpucc.tables import size_text
 
-MAX_PIECES = 1 << 16
+MAX_PIECES = 1 << 16  # guessed
+ALWAYS_FITS = 32 << 20  # guessed: on the host, asking the system would cost more than such a product
+USABLE = 0.85  # guessed: of the free memory
+_IN_PARTS = "multiply it in parts, use a smaller dtype, or give a memory map as out"
 
 
-def block_memory(
-    request: Request,
-    piece: Shape,
-    work: np.dtype[Any],
-    limbs: LimbProducts | None,
-    narrow: np.dtype[Any] | None,
-    *,
-    moved: bool,
-) -> int:
-    """Bytes of one piece's blocks: A's and B's as they are read and cast, and C's until it is written."""
-    (batch, m, k, n), read = piece, narrow or work
-    a, b = (
-        (read.itemsize if dtype != read or moved or not in_place else 0)
-        + (0 if in_place else dtype.itemsize + request.dtype.itemsize)  # gathered, then cast as NumPy would
-        for dtype, in_place in zip(request.types, request.in_place, strict=True)
-    )
-    cut = piece != request.shape
-    c = work.itemsize * ((cut or request.has_out) + moved + (k < request.shape.k))
-    if limbs:
-        # Every limb of B is held, one of A, and the 64-bit integers from which a limb is cut.
-        a += 8 * bool(limbs.a.width)
-        b += work.itemsize * (limbs.b.pieces - 1) + 8 * bool(limbs.b.width)
-        c = work.itemsize * (1 + moved) + 16
-        if narrow:  # blocks are turned and padded for tensor cores, whose sums are then widened
-            a, b, c = a + 1, b + 2, c + 4
-    elif work != request.dtype:
-        c += work.itemsize
-    return batch * (a * m * k * (not request.resident) + b * k * n + c * m * n)
+def check_fits(nbytes: int, device: Device, what: str, remedy: str = _IN_PARTS) -> None:
+    if (nbytes > ALWAYS_FITS or device is not CPU) and nbytes > (free := device.available_memory()):
+        raise CapacityError(
+            f"{what} needs {size_text(nbytes)} of memory, and {device.name} has {size_text(free)} available; "
+            f"{remedy}"
+        )
 
 
-def coding_memory(
-    scheme: Scheme, piece: Shape, work: np.dtype[Any], tasks: int, workers: int, *, gpu: bool
-) -> int:
-    """Peak bytes of shards and results, with two tasks at each worker."""
-    whole, (_, a, b, c) = whole_cost(piece, work), task_cost(scheme, piece, work)
-    if scheme.systematic:
-        # Nothing on a good day. On a bad one, a second C and the shards of a few parities.
-        return whole.c_bytes + min(2 * workers, tasks - scheme.threshold + 1) * (a + b + 2 * c)
-    of_a = min(tasks, batch_length(scheme.rows * scheme.inner, a, gpu) + 2 * workers)
-    of_b = min(tasks, batch_length(scheme.columns * scheme.inner, b, gpu) + 2 * workers)
-    return of_a * a + of_b * b + (tasks + 1) * c
+def capacity_for(request: Request, home: str) -> int:
+    """Bytes of working memory on a device. Raises ``CapacityError`` if not even the result fits."""
+    source, device = get_device(request.source), get_device(home)
+    whole = whole_cost(request.shape, request.dtype)
+    result = 0 if request.has_out and source is CPU else whole.c_bytes
+    check_fits(result, source, f"a {request.shape.m} × {request.shape.n} result")
+    if device is CPU and whole.nbytes <= ALWAYS_FITS // 2:
+        free = 32 * ALWAYS_FITS
+    else:
+        free = int(USABLE * (device.available_memory() - result * (device is source)))
+    return free if request.memory_cap is None else min(free, request.memory_cap)
 
 
-def resident_memory(piece: Shape, work: np.dtype[Any], workers: int) -> int:
-    """Operands and results of the tasks on stripes. For the transpose, each worker returns a whole C."""
-    whole = whole_cost(piece, work)
-    return 3 * whole.b_bytes + (3 + workers) * whole.c_bytes
+def bytes_to_read(request: Request, dtype: np.dtype[Any], *, moved: bool) -> list[int]:
+    """For each entry of a block of A, and of B, that is read as ``dtype``."""
+    return [
+        (dtype.itemsize if own != dtype or moved or not in_place else 0)
+        + (0 if in_place else own.itemsize + request.dtype.itemsize)  # gathered, then cast as NumPy would
+        for own, in_place in zip(request.types, request.in_place, strict=True)
+    ]
+
+
+def piece_memory(request: Request, piece: Shape, a: int, b: int, c: int) -> int:
+    """Given the bytes for each entry of its three blocks. A resident A's are held already."""
+    batch, m, k, n = piece
+    return batch * ((0 if request.resident else a * m * k) + b * k * n + c * m * n)
 
 
 def fitting_piece(request: Request, piece: Shape, need: Callable[[Shape], int], capacity: int) -> Shape:
@@ -94,3 +83,12 @@ def _axes(request: Request, piece: Shape) -> list[str]:
     if not request.resident:
         lengths = {"m": piece.m - 1, **lengths, "k": (piece.k - 1) / 2}
     return sorted(filter(lengths.get, lengths), key=lengths.__getitem__, reverse=True)
+
+
+def check_fixed_bits_fit(claim: Claim) -> None:
+    if claim.nbytes > claim.capacity:
+        raise CapacityError(
+            f"a reproducible product of this shape needs {size_text(claim.nbytes)} of working memory and has "
+            f"{size_text(max(claim.capacity, 0))}, and smaller tiles would change its bits; "
+            "raise memory_limit"
+        )

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from gpucc.core.operand import Problem
+from gpucc.core.problem import Problem
 from gpucc.core.stack import Window
 from gpucc.devices import CPU, Array
 from gpucc.errors import CapacityError
@@ -18,17 +18,13 @@ from gpucc.errors import CapacityError
 class Output:
     """Without ``out``, the blocks fill a new ``array``. With it they wait for ``deliver``: in memory if there
     is one, and in a temporary file if there are several, since then they do not fit.
-
-    ``at_once`` is for products that no worker can fail. Their blocks go straight into ``out``, unless that
-    may overlap an operand.
     """
 
-    def __init__(self, problem: Problem, *, at_once: bool) -> None:
+    def __init__(self, problem: Problem) -> None:
         batch, m, _, n = problem.shape
         self.shape = batch, m, n
         self.array: Array = None
         self._device, self._dtype, self._out = problem.device, problem.dtype, problem.out
-        self._at_once = at_once and not self._overlaps(problem)
         self._waiting: list[tuple[Window, Array | None]] = []  # None: it is in the file
         self._file: IO[bytes] | None = None
 
@@ -39,9 +35,9 @@ class Output:
                 self.array = block if whole else self._device.xp.empty(self.shape, self._dtype)
             if self.array is not block:
                 self.array[window] = block
-        elif self._at_once:
-            self._out.write(window, block)
         else:
+            with np.errstate(all="ignore", over=np.geterr()["over"]):  # now, since it may raise
+                block = self._device.cast(block, self._out.dtype)
             self._waiting.append((window, None if not whole and self._spill(block) else block))
 
     def deliver(self) -> None:
@@ -50,18 +46,9 @@ class Output:
             self._file.seek(0)
         for window, block in self._waiting:
             if block is None:
-                block = np.empty([part.stop - part.start for part in window], self._dtype)
+                block = np.empty([part.stop - part.start for part in window], self._out.dtype)
                 self._file.readinto(block.reshape(-1).view(np.uint8))  # type: ignore[union-attr]
-            self._out.write(
-                window, block if self._device is CPU else self._device.cast(block, self._out.dtype)
-            )
-
-    def _overlaps(self, problem: Problem) -> bool:
-        if self._out is None or self._device is not CPU:
-            return True
-        arrays = [operand.stack.array for operand in (problem.a, problem.b)]
-        # Two maps of one file share their contents, and not their addresses.
-        return any(np.may_share_memory(self._out.array, x) or _is_mapped(x) for x in arrays)
+            self._out.write(window, block)
 
     def _spill(self, block: Array) -> bool:
         """Append a block to the file. False if there can be no file, so that memory has to do."""
@@ -75,19 +62,11 @@ class Output:
             self._file.write(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
             self._file.flush()
         except OSError as error:
-            raise DiskFull(
+            raise CapacityError(
                 f"the blocks of a {self.shape[1]} × {self.shape[2]} result cannot wait in "
                 f"{tempfile.gettempdir()} ({error}), and out is untouched; point TMPDIR at a disk with room"
             ) from error
         return True
-
-
-class DiskFull(CapacityError):
-    """Smaller pieces would not help."""
-
-
-def _is_mapped(x: Array) -> bool:
-    return isinstance(x, np.memmap) or (isinstance(x, np.ndarray) and _is_mapped(x.base))
 
 
 def _discard(file: IO[bytes]) -> None:

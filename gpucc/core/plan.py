@@ -1,16 +1,13 @@
-"""The plan of a product: what is printed is what runs."""
+"""The plan of a product, as the user sees it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gpucc.arithmetic.digits import LimbProducts
 from gpucc.codes import Code
-from gpucc.core.shapes import Shape
-from gpucc.methods.strassen.model import Recursion
 from gpucc.tables import Table, Tabular, size_text
 
 
@@ -25,7 +22,7 @@ class Plan(Tabular):
         split: Those tasks for each worker, in worker order.
         delay: The predicted seconds, or None if nothing was predicted.
         memory: Bytes of working memory, beside the operands and the result.
-        pieces: How many blocks the product is cut into, to fit in memory or to keep long sums accurate.
+        pieces: How many pieces the product is cut into, to fit in memory or to keep long sums accurate.
         runners_up: The next best plans.
         note: Anything else worth knowing, in words.
         dtype: The type in which blocks are multiplied.
@@ -71,29 +68,5 @@ class Plan(Tabular):
         return Table(rows, heading, [tiled, self.note])
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
-class FullPlan(Plan):
-    """A plan with the details that only the engine needs. They are not part of the public interface."""
-
-    dtype: np.dtype[Any]
-    piece: Shape  # the largest block
-    home: str  # the device that encodes and decodes
-    capacity: int  # the working memory there, of which other jobs may hold some
-    limbs: LimbProducts | None = None
-    narrow: np.dtype[Any] | None = None  # the type in which tensor cores read plain tiles' blocks
-    speculative: bool = False  # see ``Request``
-    workers: tuple[int, ...] | None = None  # those selected; None for all
-    resident: bool = False  # A's blocks are kept between products
-    native: bool = False  # it is one call of the array library's own matmul
-    recursion: Recursion | None = None  # for a direct product that takes fewer multiplications than BLAS
-    symmetric: bool = False  # only the upper triangle counts
-    repeats: bool = False  # the sums may round badly
-    accuracy: str = "componentwise"
-    scratch: int = 0  # entries in a temporary array of the certificate
-    short_of_memory: bool = False  # that is why there are pieces
-
-    def public(self, note: str = "") -> Plan:
-        shown = {field.name: getattr(self, field.name) for field in fields(Plan)}
-        others = tuple(plan.public() for plan in shown["runners_up"])
-        notes = self.note, self.narrow and f"tensor cores read the blocks as {self.narrow}", note
-        return replace(Plan(**shown), runners_up=others, note="; ".join(map(str, filter(None, notes))))
+def noted(plan: Plan, *notes: str) -> Plan:
+    return replace(plan, note="; ".join(filter(None, (plan.note, *notes))))

@@ -1,15 +1,14 @@
-"""All that a plan depends on: the engine's settings, its workers, the product, and what has been measured."""
+"""All that a plan depends on: the engine's settings, its workers, and the product."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucc.codes import Code
-from gpucc.core.shapes import Shape, TaskCost
-from gpucc.scheduling import WorkerView
+from gpucc.core.shapes import Shape
 
 HOST = "cpu"
 ACCURACIES = ("componentwise", "normwise", "reproducible")
@@ -27,6 +26,10 @@ class Settings(NamedTuple):
     margin: float = 2.0
     accuracy: str = "componentwise"
 
+    @property
+    def fixed_bits(self) -> bool:
+        return self.accuracy == "reproducible"
+
 
 class Hardware(NamedTuple):
     """Where the workers are. It does not change while an engine lives."""
@@ -39,6 +42,28 @@ class Hardware(NamedTuple):
     elastic: bool = False  # more workers may join during a product
 
 
+class Ban(Enum):
+    """What an attempt at a product has shown that the next must do without."""
+
+    THREADS = auto()  # none can run
+    SPECULATION = auto()  # a GPU's beginning before the host has seen whether the operands are ordinary
+    STRASSEN = auto()  # as a direct route
+    SHARDS = auto()  # a resident matrix's
+    DECODING = auto()  # which leaves plain tiles
+    NARROW = auto()  # tensor cores' own types
+    SINGLE = auto()  # precision
+    ALL_MEMORY = auto()  # as much as the first plan took
+    SOME_MEMORY = auto()  # even a quarter of that
+
+
+class Values(NamedTuple):
+    """What the operands' values have shown, if the route called for a look at them."""
+
+    magnitudes: tuple[int, int] = (1, 1)  # of integers
+    repeats: bool = False  # both have lines of nearly equal entries, whose sums round badly
+    structured: bool = False  # many entries of C are so small beside their lines that noise would drown them
+
+
 class Request(NamedTuple):
     """One product."""
 
@@ -48,66 +73,16 @@ class Request(NamedTuple):
     in_place: tuple[bool, bool] = (True, True)  # whether BLAS could read each as it lies
     source: str = HOST  # the device that holds them
     has_out: bool = False  # C goes into the caller's array, so it need never be whole in memory
-    resident: bool = False  # A is
+    stripes: Code | None = None  # how A is cut, if it is resident
     symmetric: bool = False  # B is a view of A's transpose
     streamed: bool = False  # other jobs may overlap it
     open_loop: bool = False  # it arrived without waiting on them, so the arrival rate applies
     # The operands' type, if it is float16, bfloat16 or int8 and tensor cores' sums will do for the result.
     narrow: np.dtype[Any] | None = None
+    memory_cap: int | None = None  # bytes of working memory, if anything but the free memory limits it
+    values: Values = Values()
+    bans: frozenset[Ban | str] = frozenset()  # a string names a device that has failed
 
-    # What the operands' values have shown, if the route called for a look at them.
-    magnitudes: tuple[int, int] | None = None  # of integers
-    repeats: bool = False  # both have lines of nearly equal entries, whose sums round badly
-    structured: bool = (
-        False  # many entries of C are far smaller than their lines, so decoding would drown them
-    )
-    overlap: float = 1.0  # what ``(|A||B|)ᵢⱼ / (‖aᵢ‖‖bⱼ‖)`` seldom falls below
-    balanced: bool = True  # no complex line is nearly real, or nearly imaginary
-    unsuited: bool = False  # to Strassen's algorithm as a direct route, for any other reason
-
-    # What earlier products, or earlier attempts at this one, have settled.
-    code: Code | None = None
-    speculative: bool = False  # a GPU may begin before the host has seen whether the operands are ordinary
-    double: bool = False  # the operands round too badly for single precision
-    memory_cap: int | None = None  # memory ran out
-    alone: bool = False  # no thread can run
-
-
-class Speeds(NamedTuple):
-    """Of the host, on the threads that BLAS may use."""
-
-    threads: int
-    rate: float  # operations a second
-    bandwidth: float  # bytes a second, read or written by a sum
-    warm: bool = False  # an earlier product has left its temporary memory, so more are likely to follow
-
-
-class Readings(Protocol):
-    """What is known now of the workers and the devices. A direct plan asks nothing of the workers."""
-
-    def home(self, request: Request) -> str:
-        """The device that would encode and decode."""
-
-    def capacity(self, request: Request, home: str) -> int:
-        """Bytes of working memory there. Raises ``CapacityError`` if not even the result fits."""
-
-    def task_limit(self) -> float:
-        """The most bytes that a task's operands and product may take on a worker."""
-
-    def speeds(self, dtype: np.dtype[Any], flops: float) -> Speeds | None:
-        """None if they cannot be measured, or the products so far, with one of ``flops``, do not repay it."""
-
-    def workers(self) -> int:
-        """How many are present."""
-
-    def pauses(self) -> bool:
-        """Whether any has paused lately."""
-
-    def version(self) -> int:
-        """It changes whenever a worker comes, goes, becomes overdue or recovers."""
-
-    def observe(self, sizes: Sequence[float | None]) -> tuple[list[list[WorkerView]], float | None]:
-        """The workers as timed at tasks of each size, and the arrival rate."""
-
-    def split(self, tasks: int, cost: TaskCost, workers: Sequence[int] | None) -> tuple[int, ...]:
-        """How many of these tasks the scheduler would give each worker now."""
+    @property
+    def resident(self) -> bool:
+        return self.stripes is not None and Ban.SHARDS not in self.bans

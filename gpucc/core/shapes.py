@@ -74,3 +74,13 @@ def small_windows(sizes: Sequence[int], entries: int) -> Iterator[tuple[slice, .
     for size in reversed(sizes):
         steps.insert(0, max(1, min(size, entries // math.prod(steps))))
     return windows(sizes, steps)
+
+
+def fixed_blocks(size: int) -> int:
+    """How many blocks a product with fixed bits cuts so many lines into. It depends on nothing else."""
+    return filled(min(64, max(min(8, -(-size // 128)), -(-size // 1024))), size)
+
+
+def filled(blocks: int, size: int) -> int:
+    """How many of ``blocks`` equal blocks hold more than padding."""
+    return -(-size // -(-size // blocks))

@@ -26,7 +26,7 @@ def worker_times(
     result = []
     for view in workers:
         assert view.rate
-        compute = candidate.cost / (view.rate * candidate.efficiency) + task_overhead
+        compute = candidate.cost / view.rate + task_overhead
         link = (candidate.bytes_in + candidate.bytes_out) / view.link_rate if view.link_rate else 0.0
         result.append(WorkerTimes(view, max(compute, link, 1e-12), min(compute, link)))
     return result

@@ -24,7 +24,6 @@ class Candidate:
     bytes_out: float = 0.0
     encode_seconds: float = 0.0  # of the whole job
     decode_seconds: float = 0.0
-    efficiency: float = 1.0  # a worker's rate at this task, over the rate in its view
     nbytes: float = 0.0  # that a task reads and writes
     repeats: int = 1  # how many such jobs the product takes, one after another
 
@@ -57,7 +56,7 @@ class ServiceTimes(NamedTuple):
 
 def service(candidate: Candidate, worker: WorkerView) -> ServiceTimes:
     assert worker.rate
-    task = candidate.cost / (worker.rate * candidate.efficiency)
+    task = candidate.cost / worker.rate
     mean, second = job_moments(task, task * task * (1 + worker.variability), candidate.tasks)
     per_byte = candidate.tasks / worker.link_rate if worker.link_rate else 0.0
     return ServiceTimes(

@@ -129,7 +129,7 @@ def _slowed(view: WorkerView, candidate: Candidate, task_overhead: float) -> Wor
     assert view.rate
     if not task_overhead or not candidate.cost:
         return view
-    return replace(view, rate=1 / (1 / view.rate + task_overhead * candidate.efficiency / candidate.cost))
+    return replace(view, rate=1 / (1 / view.rate + task_overhead / candidate.cost))
 
 
 def _with_whole_tasks(option: Option, pool: Sequence[WorkerView], policy: str) -> Option:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -33,7 +33,6 @@ class Offer(NamedTuple):
     """The candidates for a job, and what to assume beside them."""
 
     candidates: Sequence[Candidate]
-    bandwidth: float = math.inf  # of the workers' memory
     default_rate: float = 1e10  # of workers that have not been timed
 
 
@@ -58,7 +57,6 @@ class Selector:
 
     def __init__(self, policy: str, margin: float, clock: Callable[[], float]) -> None:
         self._policy, self._margin, self._clock = policy, margin, clock
-        self._bytes_per_flop: dict[int, float] = {}  # of the tasks that are timed at each size
         self._kept: dict[Hashable, _Kept] = {}
 
     def choose(
@@ -91,7 +89,6 @@ class Selector:
                 choices.insert(0, choices.pop(index))
                 break
         best = choices[0].candidate
-        self._bytes_per_flop[_size(best.cost)] = best.nbytes / best.cost
         (views,), rate = observe([best.cost])
         now = self._clock()
         timed = [v.cost and 0.5 < v.cost / best.cost < 2 for v in views if v.state == "live"]
@@ -106,7 +103,7 @@ class Selector:
 
     def _rank(self, offer: Callable[[Views], Offer], observe: Observe, overlap: int) -> list[Choice]:
         (pool,), arrival_rate = observe([None])
-        candidates, bandwidth, default_rate = offer(pool)
+        candidates, default_rate = offer(pool)
         if not pool:
             return [Choice(candidates[0])]  # the job will say what became of the workers
         # Speeds are learnt for each size of task apart, so candidates are ranked in groups.
@@ -114,11 +111,11 @@ class Selector:
         for candidate in candidates:
             by_size.setdefault(2.0 ** round(math.log2(candidate.cost)), []).append(candidate)
         snapshots, _ = observe(list(by_size))
-        delay, live = latency(snapshots), sum(view.state == "live" for view in pool)
+        live = sum(view.state == "live" for view in pool)
         choices = []
         for group, views in zip(by_size.values(), snapshots, strict=True):
             for option in rank(
-                [replace(c, efficiency=self.efficiency(c, views, delay, bandwidth)) for c in group],
+                group,
                 _doubted(views or pool),
                 self._policy,
                 arrival_rate,
@@ -132,50 +129,12 @@ class Selector:
                 choices.append(Choice(option.candidate, selected, seconds, option.problem))
         return sorted(choices, key=lambda choice: (choice.problem is not None, _score(choice)))
 
-    def efficiency(self, candidate: Candidate, views: Views, latency: float, bandwidth: float) -> float:
-        """The workers' rate at this candidate's tasks, over the rate in ``views``.
-
-        A task takes ``latency + bytes / bandwidth + operations / peak``, where the peak is whatever gives the
-        time that was measured at the nearest size.
-        """
-        if (timed := _typical(views)) is None:
-            return 1.0
-        (known_flops, known_seconds), flops, nbytes = timed, candidate.cost, candidate.nbytes
-        known_bytes = known_flops * self._bytes_per_flop.get(_size(known_flops), nbytes / flops)
-        latency = min(latency, 0.9 * known_seconds)
-        moving = min(known_bytes / bandwidth, 0.9 * (known_seconds - latency))
-        computing = known_seconds - latency - moving
-        seconds = latency + (moving and moving * nbytes / known_bytes) + computing * flops / known_flops
-        return flops / seconds / (known_flops / known_seconds)
-
-
-def latency(snapshots: Iterable[Views]) -> float:
-    """The part of a task's time that does not shrink with it; 0 until two sizes have been timed."""
-    timed = sorted(filter(None, map(_typical, snapshots)))
-    if not timed or timed[-1][0] < 1.4 * timed[0][0]:
-        return 0.0
-    (small, quick), (large, slow) = timed[0], timed[-1]
-    return max(0.0, quick - small * (slow - quick) / (large - small))
-
-
-def _typical(views: Views) -> tuple[float, float] | None:
-    """The size at which most workers were timed, and the seconds for it at their mean rate."""
-    timed = [(view.cost, view.rate) for view in views if view.cost and view.rate and view.state == "live"]
-    if not timed:
-        return None
-    cost = statistics.median_low(cost for cost, _ in timed)
-    return cost, cost / statistics.fmean(rate for _, rate in timed)
-
 
 def _doubted(views: Views) -> list[WorkerView]:
     return [
         replace(v, variability=max(v.variability, _DOUBT_IF_TIMED if v.rate else _DOUBT_IF_NOT))
         for v in views
     ]
-
-
-def _size(flops: float) -> int:
-    return math.frexp(flops)[1]
 
 
 def _alike(rate: float | None, other: float | None) -> bool:

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from gpucc import blas
 
 Array = Any  # numpy.ndarray or cupy.ndarray
-Floats = NDArray[np.float64]
+Doubles = NDArray[np.float64]
 
 
 class Buffer:
@@ -63,7 +63,7 @@ class Scan(NamedTuple):
     # On a device that can work them out by itself: the powers of two that bring the 2-norms within a safe
     # range to [½, 1), and zeros for the other lines. Encoding with them need not wait for the host.
     down: Buffer | None
-    result: Callable[[], tuple[Floats, Floats]]  # waits for what ``Lane.scan`` returns
+    result: Callable[[], tuple[Doubles, Doubles]]  # waits for what ``Lane.scan`` returns
 
 
 class Lane(ABC):
@@ -80,7 +80,7 @@ class Lane(ABC):
     def fetch(self, source: Buffer) -> Buffer:
         """``source`` on this lane's device: itself if it is there already, else a copy."""
 
-    def norms(self, x: Buffer, axis: int) -> Floats:
+    def norms(self, x: Buffer, axis: int) -> Doubles:
         """The 2-norms along ``axis`` (2: of rows, 1: of columns), free of spurious over- and underflow.
 
         A norm is NaN or infinite exactly if its line holds a non-finite value or it exceeds float64.
@@ -88,7 +88,7 @@ class Lane(ABC):
         return self.scan(x, axis)[0]
 
     @abstractmethod
-    def scan(self, x: Buffer, axis: int) -> tuple[Floats, Floats]:
+    def scan(self, x: Buffer, axis: int) -> tuple[Doubles, Doubles]:
         """The 2-norms, and close lower bounds on the 1-norms."""
 
     def start_scan(self, x: Buffer, axis: int, safe: tuple[float, float] | None = None) -> Scan:
@@ -96,13 +96,13 @@ class Lane(ABC):
         return Scan(None, lambda: self.scan(x, axis))
 
     @abstractmethod
-    def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Floats:
+    def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Doubles:
         """``|a @ b - c|`` in double precision, at the crossings of some items, rows and columns."""
 
     @abstractmethod
     def errors_in(
         self, a: Buffer, b: Buffer, c: Buffer, item: int, rows: slice, columns: slice
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Doubles, Doubles]:
         """The same in a window of a single-precision matrix, and there ``‖row of a‖·‖column of b‖``."""
 
     def widen(self, x: Buffer) -> Buffer:
@@ -118,7 +118,7 @@ class Lane(ABC):
         """A row-major copy."""
 
     @abstractmethod
-    def encode(self, x: Buffer, scales: Scales, coefficients: Floats) -> list[Buffer]:
+    def encode(self, x: Buffer, scales: Scales, coefficients: Doubles) -> list[Buffer]:
         """For each ``p``, ``Σ coefficients[p, i, j] · X[i, j]``, reading ``x`` once.
 
         ``X`` is ``x`` scaled and cut into an I × J grid, ``coefficients.shape[1:]``, of blocks of
@@ -137,7 +137,7 @@ class Lane(ABC):
     def decode(
         self,
         results: Sequence[Buffer],
-        weights: Floats,
+        weights: Doubles,
         tiles: Sequence[tuple[int, int]],
         scales: Scales,
         out: Buffer,

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from gpucc import blas, threads
 from gpucc.devices import cpu_numpy
-from gpucc.devices.base import Array, Buffer, Device, Floats, Lane, Scales
+from gpucc.devices.base import Array, Buffer, Device, Doubles, Lane, Scales
 from gpucc.devices.cpu_memory import BufferPool, free_memory
 
 _GIL_HELD = 500  # numpy.matmul keeps the GIL for so few results, however long their sums; numpy.dot does not
@@ -33,7 +33,7 @@ def _orient(x: NDArray[Any]) -> tuple[NDArray[Any], bool]:
     return (x if _is_rowwise(x) else np.ascontiguousarray(x)), False
 
 
-def _careful_norms(lines: NDArray[Any]) -> Floats:
+def _careful_norms(lines: NDArray[Any]) -> Doubles:
     """The norms of rows whose squares may overflow or underflow."""
     with np.errstate(all="ignore"):
         sizes = np.abs(lines).astype(np.float64, copy=False)
@@ -65,7 +65,7 @@ class CpuLane(Lane):
     def fetch(self, source: Buffer) -> Buffer:
         return source if source.device is self.device else Buffer(source.device.download(source), self.device)
 
-    def scan(self, x: Buffer, axis: int) -> tuple[Floats, Floats]:
+    def scan(self, x: Buffer, axis: int) -> tuple[Doubles, Doubles]:
         array, flipped = _orient(x.array)
         along_rows = (axis == 2) != flipped
         sums, sizes = self._kernels(array.dtype).scan(array, along_rows)
@@ -81,7 +81,7 @@ class CpuLane(Lane):
         return norms, sizes / math.sqrt(2) if array.dtype.kind == "c" else sizes
 
     @blas.guarded
-    def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Floats:
+    def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Doubles:
         items, rows, columns = entries[0][:, None], *entries[1:]
         double = np.promote_types(c.array.dtype, np.float64)
         left = a.array[items, rows].astype(double, copy=False)
@@ -91,7 +91,7 @@ class CpuLane(Lane):
     @blas.guarded
     def errors_in(
         self, a: Buffer, b: Buffer, c: Buffer, item: int, rows: slice, columns: slice
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Doubles, Doubles]:
         double = np.promote_types(c.array.dtype, np.float64)
         left, right = a.array[item, rows].astype(double), b.array[item, :, columns].astype(double)
         squares = (abs(left) ** 2).sum(axis=1)[:, None] * (abs(right) ** 2).sum(axis=0)
@@ -102,7 +102,7 @@ class CpuLane(Lane):
         copy[...] = x.array
         return Buffer(copy, self.device)
 
-    def encode(self, x: Buffer, scales: Scales, coefficients: Floats) -> list[Buffer]:
+    def encode(self, x: Buffer, scales: Scales, coefficients: Doubles) -> list[Buffer]:
         array, flipped = _orient(x.array)
         if flipped:
             scales, coefficients = Scales(scales.columns, scales.rows), coefficients.mT
@@ -134,7 +134,7 @@ class CpuLane(Lane):
     def decode(
         self,
         results: Sequence[Buffer],
-        weights: Floats,
+        weights: Doubles,
         tiles: Sequence[tuple[int, int]],
         scales: Scales,
         out: Buffer,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc.devices import cpu_kernels
-from gpucc.devices.base import Floats, Scales
+from gpucc.devices.base import Doubles, Scales
 from gpucc.devices.cpu_threads import in_parallel
 
 
@@ -24,11 +24,11 @@ def compile_for(dtype: np.dtype[Any]) -> None:
         kernel(x, Scales(), np.zeros((1, 2), np.intp), np.ones((1, 1)), [part])
 
 
-def scan(x: NDArray[Any], along_rows: bool) -> Floats:
+def scan(x: NDArray[Any], along_rows: bool) -> Doubles:
     """For each row or each column, the sums of the squares and of the sizes of its real numbers."""
     real, pair = _real(x.dtype)
     batch, rows, columns = x.shape
-    parts: list[Floats] = []
+    parts: list[Doubles] = []
 
     def run(lo: int, hi: int) -> None:
         sums = np.zeros((2, batch, rows if along_rows else columns * pair))
@@ -54,7 +54,7 @@ def _mix(
     whole: NDArray[Any],
     scales: Scales,
     blocks: NDArray[np.intp],
-    weights: Floats,
+    weights: Doubles,
     parts: Sequence[NDArray[Any]],
 ) -> None:
     """Run a kernel that maps between some blocks of ``whole`` and the dense arrays ``parts``."""

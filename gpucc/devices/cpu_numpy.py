@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc import blas
-from gpucc.devices.base import Floats, Scales
+from gpucc.devices.base import Doubles, Scales
 from gpucc.devices.cpu_threads import in_parallel
 
 _BLOCK, _LARGE_BLOCK = 1 << 13, 1 << 17  # entries in a temporary array
 
 
-def scan(x: NDArray[Any], along_rows: bool) -> Floats:
+def scan(x: NDArray[Any], along_rows: bool) -> Doubles:
     (batch, rows, columns), pair = x.shape, 2 if x.dtype.kind == "c" else 1
     x, parts = x.view(x.real.dtype), {}
     step = max(1, min(max(_BLOCK, x.size >> 7), _LARGE_BLOCK) // (batch * columns * pair))
@@ -43,7 +43,11 @@ def scan(x: NDArray[Any], along_rows: bool) -> Floats:
 
 
 def encode(
-    x: NDArray[Any], scales: Scales, blocks: NDArray[np.intp], weights: Floats, shards: Sequence[NDArray[Any]]
+    x: NDArray[Any],
+    scales: Scales,
+    blocks: NDArray[np.intp],
+    weights: Doubles,
+    shards: Sequence[NDArray[Any]],
 ) -> None:
     for shard in shards:
         shard.fill(0)
@@ -55,7 +59,11 @@ def encode(
 
 
 def decode(
-    out: NDArray[Any], scales: Scales, tiles: NDArray[np.intp], weights: Floats, parts: Sequence[NDArray[Any]]
+    out: NDArray[Any],
+    scales: Scales,
+    tiles: NDArray[np.intp],
+    weights: Doubles,
+    parts: Sequence[NDArray[Any]],
 ) -> None:
     for tile, its_weights in zip(tiles, weights.tolist(), strict=True):
         for inside, window in _windows(out, tile, parts[0].shape):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from gpucc.core.context import Context
-from gpucc.devices import Device
+from gpucc.core.steps import Claim
 from gpucc.tables import size_text
 from gpucc.threads import SafeCondition
 
@@ -17,14 +17,15 @@ class Budget:
     def __init__(self) -> None:
         self._changed = SafeCondition()
         # The device, bytes and thread of each claim, in order of arrival, whether granted or waiting.
-        self._claims: dict[Context, tuple[Device, int, int]] = {}
+        self._claims: dict[object, tuple[str, int, int]] = {}
 
     @contextmanager
-    def claim(self, device: Device, need: int, capacity: int, context: Context) -> Iterator[None]:
+    def claim(self, claim: Claim, context: Context) -> Iterator[None]:
+        (device, need, capacity), key = claim, object()
         try:
             with self._changed:
-                self._claims[context] = device, need, threading.get_ident()
-                while need and (ahead := self._ahead(context, device)) and ahead + need > capacity:
+                self._claims[key] = device, need, threading.get_ident()
+                while need and (ahead := self._ahead(key, device)) and ahead + need > capacity:
                     if context.expired():
                         raise context.timeout_error(
                             " while earlier jobs held "
@@ -34,14 +35,12 @@ class Budget:
             yield
         finally:
             with self._changed:
-                self._claims.pop(context, None)
+                self._claims.pop(key, None)
                 self._changed.notify_all()
 
-    def _ahead(self, context: Context, device: Device) -> int:
-        earlier = [
-            claim for _, claim in itertools.takewhile(lambda c: c[0] is not context, self._claims.items())
-        ]
-        # A product in a signal handler must not wait for the one that it has interrupted.
+    def _ahead(self, key: object, device: str) -> int:
+        earlier = [claim for _, claim in itertools.takewhile(lambda c: c[0] is not key, self._claims.items())]
+        # A stored product's tile, or a product in a signal handler, must not wait for its own thread.
         if any(thread == threading.get_ident() for _, _, thread in earlier):
             return 0
-        return sum(need for where, need, _ in earlier if where is device)
+        return sum(need for where, need, _ in earlier if where == device)

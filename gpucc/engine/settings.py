@@ -75,7 +75,7 @@ def checked_workers(workers: Any, settings: Settings) -> WorkerPool | list[Worke
     if not specs or not all(isinstance(spec, WorkerSpec) for spec in specs):
         raise SettingError(f"workers={workers!r} is not a list of workers; {remedy}")
     kinds = {spec.device.partition(":")[0] if isinstance(spec, Worker) else "Dask" for spec in specs}
-    if settings.accuracy == "reproducible" and {"cpu", "cuda"} <= kinds:
+    if settings.fixed_bits and {"cpu", "cuda"} <= kinds:
         raise SettingError(
             'accuracy="reproducible" cannot be kept on CPU and CUDA workers together, since they round '
             "differently and any of them may take a tile; use workers of one kind"
@@ -92,7 +92,7 @@ def _check_shares(workers: list[Worker], settings: Settings) -> None:
                 f"the shares of {device} add up to {sum(shares):.10g} "
                 f"({' + '.join(f'{share:g}' for share in shares)}); make them add up to 1 at most"
             )
-        if shares and settings.accuracy == "reproducible":
+        if shares and settings.fixed_bits:
             raise SettingError(
                 f'accuracy="reproducible" cannot be kept with share={shares[0]:g}, since cuBLAS rounds '
                 "differently on another number of multiprocessors; leave out share="

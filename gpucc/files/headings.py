@@ -143,8 +143,16 @@ def _judge(row: Record, below: Sequence[Record], above: Record | None) -> bool |
         if look is Looks.YEARS or (grouped and look):
             return Looks.DOUBTFUL
         return Looks.ODD if grouped or (len(cells) == 1 and look) else Looks.DATA
+    return _judge_by_corner(row, first, cells, look, quoted=quoted, labelled=labelled)
+
+
+def _judge_by_corner(
+    row: Record, first: Sequence[str], cells: Sequence[str], look: Looks, *, quoted: bool, labelled: bool
+) -> bool | Looks:
+    """For a top row whose corner is filled. ``first`` are the cells below that corner."""
+    corner = row.cells[0]
     index_named = bool(INDEX_NAME.fullmatch(corner))
-    if quoted and (look or len(numbers) < len(cells)):
+    if quoted and (look or not all(map(is_number, cells))):
         return True
     if look is Looks.YEARS and any(map(is_label, row.cells[:JUDGED])):
         return True

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from gpucc import blas
 from gpucc.core.context import Context
-from gpucc.core.operand import Operand, Problem
+from gpucc.core.operand import Operand
 from gpucc.core.output import Output
+from gpucc.core.plan import Plan
+from gpucc.core.problem import Problem
 from gpucc.core.reports import Report
+from gpucc.core.steps import Steps
 from gpucc.core.symmetry import is_transpose
 from gpucc.devices import CPU, Array
 from gpucc.engine.multiply import multiply
@@ -90,6 +93,7 @@ class Call:
     def writes_out(self) -> bool:
         return self._target is not None
 
+    @cached_property
     def problem(self) -> Problem:
         """The call as one batch of products. A resident must be on the left, so ``x @ w`` is flipped."""
         folding, dtype, out = self.folding, self.dtype, self._target
@@ -103,26 +107,21 @@ class Call:
             a = operand_of(self._resident, transposed=self.resident_side == 1)
         return Problem(a, b, dtype, c, self.symmetric, self._narrow())
 
-    def compute(self, runtime: Runtime, context: Context, *, natively: bool = True) -> Output | Array:
-        """The blocks that wait for ``out``, or else the product as a new array with its core axes last.
+    def plan(self, runtime: Runtime, context: Context) -> Plan:
+        return runtime.explain(self.problem, context)
 
-        If the plan is one call of NumPy, and that is not to be made ``natively`` here, it is None.
-        """
-        device, dtype, problem = self.device, self.dtype, self.problem()
-        if (output := multiply(runtime, problem, context)) is None and not natively:
-            return None
+    def compute(self, runtime: Runtime, context: Context, steps: Steps | None = None) -> Output | Array:
+        """The blocks that wait for ``out``, or else the product as a new array with its core axes last."""
+        device, dtype, problem = self.device, self.dtype, self.problem
+        output = multiply(runtime, problem, context, steps) if all(problem.shape) else None
         if dtype.kind in "fc" and context.streamed:  # the last rounding, to the type that the caller gets
             out = self._target
             final = out.dtype if out is not None and out.dtype.kind in "fc" else dtype
             coarse = self._bfloat16 or is_bfloat16(out)
             context.record(Report(error_estimate=2.0**-7 if coarse else float(np.finfo(final).eps)))
         with device.activate():
-            if 0 in problem.shape:
-                return device.xp.zeros(self.folding.result_shape, dtype)
             if output is None:
-                return np.asarray(
-                    blas.matmul(self.a.astype(dtype, copy=False), self.b.astype(dtype, copy=False))
-                )
+                return device.xp.zeros(self.folding.result_shape, dtype)
             if problem.out is not None:
                 return output
             return self.folding.result(

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from gpucc.core.operand import ResidentOperand
 from gpucc.devices import Array, Device, device_of, get_device
 from gpucc.errors import SettingError
+from gpucc.methods.resident.matrix import ResidentOperand
 from gpucc.stores import check_finished
 
 _DLPACK_CUDA = (2, 13)  # kDLCUDA, kDLCUDAManaged

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from gpucc.checks import whole
 from gpucc.codes import Systematic, Uncoded
-from gpucc.core.operand import RELEASED, ResidentMatrix, ResidentOperand
+from gpucc.core.memory import check_fits
 from gpucc.devices import CPU, Array, device_of
 from gpucc.errors import GpuccError, SettingError
 from gpucc.frontend.operands import (
@@ -24,8 +24,8 @@ from gpucc.frontend.operands import (
     on_torch_stream,
 )
 from gpucc.frontend.session import Session
-from gpucc.methods.coded.readings import check_fits
 from gpucc.methods.resident.layout import Protection, Spares, wanted_stripes
+from gpucc.methods.resident.matrix import RELEASED, ResidentMatrix, ResidentOperand
 from gpucc.methods.resident.method import conjugate
 
 _WATCHED = 16  # entries of a matrix that is not copied

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpucc import blas
 from gpucc.core.context import Context
-from gpucc.core.plan import Plan
+from gpucc.core.plan import Plan, noted
 from gpucc.core.request import Request
 from gpucc.devices import CPU
 from gpucc.engine.routes import Router
@@ -52,9 +52,9 @@ class Session:
         self.dispatcher = Dispatcher(runtime, max_pending)
         self.is_default = False  # nobody chose it, so other libraries may multiply their own arrays
         # The planner's answers for the commonest calls, kept at hand so that they cost about a microsecond.
-        self.passes_floats = runtime.planner.router.passes_floats
+        self.passes_floats = runtime.router.passes_floats
         self._unlimited = runtime.settings.memory_limit is None
-        self._native = lru_cache(1024)(partial(_native, runtime.planner.router))
+        self._native = lru_cache(1024)(partial(_native, runtime.router))
         # The collector may strike inside any lock, so another thread does the closing.
         self._finalizer = weakref.finalize(self, self.dispatcher.close_later)
         self._finalizer.atexit = False
@@ -73,7 +73,7 @@ class Session:
             native = "always"
             if not (self.passes_floats and a.dtype.char in "fdFD" and a.size < SMALL_ENTRIES):
                 native = self._native(a.shape, b.shape, a.dtype, b.dtype)
-            if native == "unless beaten" and (c := self.beat_blas(a, b, out, options)) is not None:
+            if native == "unless beaten" and (c := self.by_strassen(a, b, out, options)) is not None:
                 return c
             if native != "never":
                 return blas.matmul(a, b, out, **options)
@@ -118,24 +118,23 @@ class Session:
         if (call := self._check(detached(a), detached(b), out, options)) is None:
             return Plan(note=f"NumPy itself multiplies this {type(a).__name__} by this {type(b).__name__}")
         context = Context(None, streamed=True, open_loop=True)  # as a job's
-        if isinstance(call, StoredCall):
-            return call.plan(self.runtime, context)
-        runtime, problem = self.runtime, call.problem()
-        plan = runtime.plan(runtime.request(problem, context), problem, context, explain=True)
-        untimed = plan.delay is not None and not runtime.pool.stats().tasks_done
-        return plan.public("no task has been timed yet, so the workers' speeds are assumed" * untimed)
+        plan = call.plan(self.runtime, context)
+        untimed = plan.delay is not None and not self.runtime.pool.stats().tasks_done
+        return noted(
+            plan, "no task has been timed yet, so the workers' speeds are assumed" if untimed else ""
+        )
 
     def close(self, *, cancel: bool) -> None:
         self.passes_floats = False
         self._finalizer.detach()
         self.dispatcher.close(cancel=cancel)
 
-    def beat_blas(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
+    def by_strassen(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
         """The product; or None if it is left to BLAS, which needs neither free memory nor our threads."""
 
         def run(call: Call, context: Context) -> Any:
-            c = call.compute(self.runtime, context, natively=False)
-            return None if c is None else call.deliver(c)
+            steps = self.runtime.plan_by_strassen(call.problem, context)
+            return None if steps is None else call.deliver(call.compute(self.runtime, context, steps))
 
         with suppress(GpuccError):
             if isinstance(call := self._check(a, b, out, options), Call):
@@ -170,6 +169,6 @@ def _native(router: Router, a: tuple[int, ...], b: tuple[int, ...], *types: np.d
         return "never"  # as yet: the checked call may cast them, or has to say that it leaves them to NumPy
     dtype = np.matmul.resolve_dtypes((*types, None))[2]
     route = router.route(request := Request(Folding(a, b).shape, dtype, (types[0], types[1])))
-    if route.why_direct is None or route.dtype != dtype:
+    if route.why_direct is None or route.arithmetic.dtype != dtype:
         return "never"
-    return "unless beaten" if router.may_recurse(request) else "always"
+    return "unless beaten" if router.strassen_may_pay(request) else "always"

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc.core.context import Context
+from gpucc.core.memory import ALWAYS_FITS, check_fits
 from gpucc.core.plan import Plan
 from gpucc.core.request import Settings
 from gpucc.core.symmetry import is_transpose
@@ -20,12 +21,10 @@ from gpucc.errors import SettingError
 from gpucc.frontend.folding import Folding, core_last
 from gpucc.frontend.operands import as_array
 from gpucc.frontend.rules import consult
-from gpucc.methods.coded.readings import check_fits
 from gpucc.stored import StoredProblem, multiply_stored, plan_stored
 from gpucc.stores import Store, check_finished, is_lazy, is_stored, store_of
 from gpucc.stores.sources import has_journal
 
-_ALWAYS_FITS = 32 << 20
 _TYPING = frozenset(("dtype", "signature", "casting"))
 
 
@@ -58,11 +57,11 @@ def goes_by_tiles(a: Any, b: Any, out: Any, options: dict[str, Any], settings: S
         return False
     if is_stored(a) or is_stored(b) or (mapped and has_journal(out)):
         large = True
-    elif settings.accuracy == "reproducible":  # whose bits must not depend on what fits
+    elif settings.fixed_bits:  # which must not depend on what fits
         large = mapped
     else:
         nbytes, limit = sum(x.nbytes for x in (*operands, *[out] * mapped)), settings.memory_limit
-        large = nbytes > limit if limit else nbytes > _ALWAYS_FITS and 2 * nbytes > CPU.available_memory()
+        large = nbytes > limit if limit else nbytes > ALWAYS_FITS and 2 * nbytes > CPU.available_memory()
         large &= mapped or out is None
     return large and not (mapped and any(store_of(x).source.overlaps(store_of(out).source) for x in operands))
 
@@ -88,9 +87,9 @@ class StoredCall:
         z = None if out is None else _named("out", out)
         if z is not None and z.source.read_only:
             raise SettingError(f'{z} is read-only; open it for writing, as with mode="r+"')
-        self._dtype = _checked(x, y, z, options)
+        self.dtype = _checked(x, y, z, options)
         self._shape = z.shape if z is not None else Folding(x.shape, y.shape).result_shape
-        self.result_bytes = 0 if self._in_place else int(np.prod(self._shape)) * self._dtype.itemsize
+        self.result_bytes = 0 if self._in_place else int(np.prod(self._shape)) * self.dtype.itemsize
         for store in x, y:
             if z is not None and self._in_place and store.source.overlaps(z.source):
                 raise SettingError(
@@ -104,13 +103,13 @@ class StoredCall:
         return self._out is not None
 
     def plan(self, runtime: Runtime, context: Context) -> Plan:
-        c = self._out if self._in_place else _stand_in(self._shape, self._dtype)
+        c = self._out if self._in_place else _stand_in(self._shape, self.dtype)
         return plan_stored(runtime, self._problem(c), context)
 
     def compute(self, runtime: Runtime, context: Context) -> Any:
         """``out`` if it is stored, and otherwise the product as a new array."""
         check_fits(self.result_bytes, CPU, f"a result of shape {self._shape}")
-        c = self._out if self._in_place else np.empty(self._shape, self._dtype)
+        c = self._out if self._in_place else np.empty(self._shape, self.dtype)
         multiply_stored(runtime, self._problem(c), context)
         return c
 
@@ -136,10 +135,10 @@ class StoredCall:
         a, b, c = (x.transpose(_padded(order, depth)) for x, order in zip((a, b, c), orders, strict=True))
         symmetric = a.source is b.source and a.mT.axes == b.axes and a.convert is b.convert
         a, b = (
-            x if np.can_cast(x.dtype, self._dtype) else replace(x, convert=partial(_cast, self._dtype))
+            x if np.can_cast(x.dtype, self.dtype) else replace(x, convert=partial(_cast, self.dtype))
             for x in (a, b)
         )
-        return StoredProblem(a, b, c, self._dtype, symmetric)
+        return StoredProblem(a, b, c, self.dtype, symmetric)
 
 
 def _operand(name: str, x: Any) -> Store | NDArray[Any]:

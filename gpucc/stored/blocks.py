@@ -11,15 +11,13 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc import blas
-from gpucc.blas import thread_count, use_threads
 from gpucc.core.context import Context
-from gpucc.core.operand import Operand, Problem
+from gpucc.core.operand import Operand
+from gpucc.core.problem import Problem
+from gpucc.core.promise import promised_type
 from gpucc.core.stack import Stack
 from gpucc.core.symmetry import mirror
-from gpucc.devices.cpu_threads import in_threads
 from gpucc.engine.multiply import multiply
-from gpucc.engine.routes import promised_type
 from gpucc.engine.runtime import Runtime
 from gpucc.stored.panels import READ_AHEAD, Panels, is_upper
 from gpucc.stored.problem import StoredProblem, bounds, cut, tiles_of
@@ -27,8 +25,6 @@ from gpucc.stores import Store, Window
 from gpucc.stores.digest import MODULUS
 from gpucc.stores.journal import JournalEntry
 from gpucc.stores.store import sizes_of
-
-_LEAST_BAND = 256  # rows. With fewer, BLAS would spend too long packing B for each
 
 T = TypeVar("T")
 Tile = tuple[NDArray[Any], int]  # and its digest
@@ -168,30 +164,10 @@ class BlockMaker:
 
     def _multiply(self, a: NDArray[Any], b: NDArray[Any], tile: Window) -> NDArray[Any]:
         problem = tile_problem(self._problem, a, b, tile)
+        if not problem.shape.k:
+            return np.zeros(sizes_of(tile), problem.dtype)
         output = multiply(self._runtime, problem, self._context, memory_cap=self._panels.working)
-        if output is not None:
-            return np.asarray(output.array).reshape(sizes_of(tile))
-        a, b = (x.stack.array.astype(problem.dtype, copy=False) for x in (problem.a, problem.b))
-        return (blas.matmul(a, b) if problem.symmetric else _in_bands(a, b)).reshape(sizes_of(tile))
-
-
-def _in_bands(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
-    """``a @ b``, with a band of rows for each of BLAS's threads.
-
-    BLAS's own threads spin while one of them has lost its core to the reader or the writer. These sleep.
-    """
-    count, rows = thread_count() or 1, a.shape[-2]
-    if count == 1 or rows < count * _LEAST_BAND or min(b.shape[-2:]) < _LEAST_BAND:
-        return np.asarray(blas.matmul(a, b))
-    c, errors = np.empty((len(a), rows, b.shape[-1]), a.dtype), np.geterr()
-
-    def run(index: int) -> None:
-        band = slice(rows * index // count, rows * (index + 1) // count)
-        with use_threads(1), np.errstate(**errors):
-            blas.matmul(a[:, band], b, out=c[:, band])
-
-    in_threads(run, count)
-    return c
+        return np.asarray(output.array).reshape(sizes_of(tile))
 
 
 def tile_problem(whole: StoredProblem, a: NDArray[Any], b: NDArray[Any], tile: Window) -> Problem:
@@ -204,7 +180,8 @@ def tile_problem(whole: StoredProblem, a: NDArray[Any], b: NDArray[Any], tile: W
     left, right = (x if x.in_place else Stack(x.array.copy()) for x in (left, right))
     symmetric = floats and whole.symmetric and tile[-2] == tile[-1] and a.shape[-2] > 1
     dtype = promised_type(whole.dtype) if floats else whole.dtype
-    return Problem(Operand(left), Operand(left.transposed() if symmetric else right), dtype, None, symmetric)
+    operands = Operand(left), Operand(left.transposed() if symmetric else right)
+    return Problem(*operands, dtype, symmetric=symmetric, shares_cores=True)
 
 
 def write_mirrored(problem: StoredProblem, sink: Sink, window: Window, c: NDArray[Any]) -> int:

@@ -1,11 +1,9 @@
 """Whether a stored block of C is right, in a few passes over it and its operands, a tile at a time.
-
-It follows ``Inspector.project``: compare ``C·x`` with ``A·(B·x)``, and recompute the rows that differ most.
+For floats it is the ``projection`` of a product in memory.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
@@ -18,7 +16,7 @@ from gpucc.stored.panels import Panels
 from gpucc.stored.problem import StoredProblem, cut, tiles_of
 from gpucc.stores import Store, Window
 from gpucc.stores.store import sizes_of, within
-from gpucc.verify.inspection import OUTLIER, SUSPECT_ROWS, relative
+from gpucc.verify.projection import probe, relative, suspect_rows
 
 # "unsure": its lines are not all finite and well within range, or it is off by what rounding could explain.
 Verdict = Literal["right", "wrong", "unsure"]
@@ -60,19 +58,12 @@ class BlockCheck:
         columns = self._norms(problem.b.mT, (*stack, across, inner), (tn, tk))
         if rows is None or columns is None:
             return "unsure"
-        draw = self._rng.uniform(1, 2, n) * self._rng.choice([-1.0, 1.0], n)
-        # A zero column should give zeros; weigh it like the smallest other one.
-        smallest = columns.min(axis=-1, keepdims=True, where=columns > 0, initial=1.0)
-        x = draw / np.linalg.norm(draw, axis=0) / np.where(columns > 0, columns, smallest)
+        x = probe(self._rng, np.where(columns > 0, 1 / columns, 0), columns == 0)
         scores = relative(abs(self._residuals(x[..., None])[..., 0]), rows)
-
         tolerance = accuracy.tolerance(problem.dtype, problem.k)
-        unusual = max(OUTLIER * float(np.median(scores)), tolerance / math.sqrt(n))
-        scores = scores.reshape(-1, scores.shape[-1]).max(axis=0)
-        suspects = np.flatnonzero(scores > min(2 * accuracy.product_error(problem.dtype, problem.k), unusual))
-        if not suspects.size:
+        suspects = suspect_rows(scores, accuracy.product_error(problem.dtype, problem.k), tolerance, n)
+        if not (suspects := np.unique(suspects % scores.shape[-1])).size:
             return "right"
-        suspects = suspects[np.argsort(scores[suspects])[-SUSPECT_ROWS:]]
         worst = relative(abs(self._errors(suspects)), rows[..., suspects, None] * columns[..., None, :]).max()
         if worst <= tolerance:
             return "right"

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucc.core.plan import Plan
+from gpucc.core.promise import promised_type
 from gpucc.core.shapes import windows
-from gpucc.engine.routes import promised_type
 from gpucc.errors import CapacityError
 from gpucc.tables import Table, size_text
 
@@ -52,7 +52,7 @@ class PanelRequest(NamedTuple):
     capacity: int
     direct: bool = True  # whoever reads a tile multiplies it with BLAS
     symmetric: bool = False
-    reproducible: bool = False
+    fixed_bits: bool = False
     workers: int = 0  # that read for themselves, each within the capacity
     workers_write: bool = False  # or else their blocks return to the master
 
@@ -116,7 +116,7 @@ def plan_panels(request: PanelRequest) -> Panels:
     chunk = f"one chunk of {name} is {' × '.join(map(str, x.chunks))}, or {size_text(_chunk_bytes(x))}, and "
     raise CapacityError(
         f"{chunk * (math.prod(x.chunks) > 1)}this product needs at least {size_text(least)} of working memory"
-        f"{' to keep its bits' * request.reproducible}, but has {size_text(request.capacity)}; "
+        f"{' to keep its bits' * request.fixed_bits}, but has {size_text(request.capacity)}; "
         "raise memory_limit, or store the arrays in smaller chunks"
     )
 
@@ -131,7 +131,7 @@ def _chunk_bytes(x: StoreLayout) -> int:
 
 def _candidates(request: PanelRequest) -> Iterator[tuple[tuple[int, ...], tuple[int, int, int], bool]]:
     (m, k, n), (a, b, c) = _sizes(request), (x.chunks for x in request[:3])
-    if request.reproducible:  # the bits follow the tiles, so those depend on the shape alone
+    if request.fixed_bits:  # the bits follow the tiles, so those depend on the shape alone
         rows, inner, columns = (min(1024, max(128, 1 << (size - 1).bit_length() >> 3)) for size in (m, k, n))
         rows, columns = min(rows, m), min(columns, n)
         inner = min(k, max(inner, inner**2 // max(rows, columns)))
@@ -232,7 +232,7 @@ def _best_block(
     seconds, memory, read, rows, columns = np.broadcast_arrays(seconds, memory, read, rows, columns)
     at = np.where(memory <= capacity, seconds, math.inf).argmin()  # the first is the smallest
     block = int(rows.flat[at]), int(columns.flat[at])
-    figures = run, None if request.reproducible else working, int(memory.flat[at]), round(read.flat[at])
+    figures = run, None if request.fixed_bits else working, int(memory.flat[at]), round(read.flat[at])
     return float(seconds.flat[at]), Panels(items, block, tile, holds_a, sums, *figures)
 
 
@@ -256,8 +256,8 @@ def _working(request: PanelRequest, depth: int, tile: tuple[int, int, int]) -> i
     """What the planner of one product of tiles is given. It cuts that product further if it must."""
     (m, k, n), dtype = tile, request.dtype
     as_they_are = dtype.char in "fdFD" and request.a.dtype == request.b.dtype == dtype
-    if request.direct and as_they_are and not request.reproducible:
+    if request.direct and as_they_are and not request.fixed_bits:
         return 0
-    if request.reproducible:  # it cannot be cut, and may run in double precision
+    if request.fixed_bits:  # it cannot be cut, and may run in double precision
         return depth * np.promote_types(dtype, np.float64).itemsize * (2 * (m * k + k * n) + 6 * m * n)
     return depth * promised_type(dtype).itemsize * (m * k + k * n + 3 * m * n)

@@ -12,10 +12,13 @@ import numpy as np
 
 from gpucc.codes import Uncoded, accuracy
 from gpucc.core.context import Context
-from gpucc.core.plan import FullPlan, Plan
+from gpucc.core.memory import USABLE
+from gpucc.core.plan import Plan
+from gpucc.core.promise import promise_of
 from gpucc.core.reports import Report
 from gpucc.core.request import Request
 from gpucc.core.shapes import Shape
+from gpucc.core.steps import Claim
 from gpucc.devices import CPU
 from gpucc.engine.runtime import Runtime
 from gpucc.errors import CapacityError
@@ -31,7 +34,6 @@ from gpucc.stores import Store
 from gpucc.stores.drafts import drafts_folder, takes_drafts
 from gpucc.stores.journal import journal_of
 
-_USABLE = 0.85  # of the free memory
 _AMPLE = 2 << 30  # without a limit. With more, reading would hardly cost less, and an interruption more
 
 
@@ -50,14 +52,8 @@ def multiply_stored(runtime: Runtime, problem: StoredProblem, context: Context) 
     panels = way.panels
     a, b, c = (replace(store, run=panels.run) for store in problem[:3])
     problem = problem._replace(a=a, b=b, c=c)
-    claim = FullPlan(
-        memory=panels.memory,
-        capacity=_capacity(runtime),
-        home=CPU.name,
-        dtype=problem.dtype,
-        piece=_shape(problem),
-    )
-    with runtime.reserve(claim, _Claimant(context)), journal_of(c, _described(problem, runtime)) as journal:
+    claim = Claim(CPU.name, panels.memory, _capacity(runtime))
+    with runtime.budget.claim(claim, context), journal_of(c, _described(problem, runtime)) as journal:
         checkpoint = Checkpoint(problem, journal, context)
         blocks = checkpoint.missing(panels.blocks(c.shape, problem.symmetric), verified=settings.verify)
         maker = BlockMaker(
@@ -90,9 +86,7 @@ def plan_stored(runtime: Runtime, problem: StoredProblem, context: Context) -> S
     if workers is None and blocks:
         tile, span = (*blocks[0][:-2], slice(0, tm), slice(0, tn)), slice(0, min(tk, problem.k))
         a, b = problem.a.read(problem.rows(tile, span))[0], problem.b.read(problem.columns(tile, span))[0]
-        first = tile_problem(problem, a, b, tile)
-        request = runtime.request(first, context)._replace(memory_cap=panels.working)
-        inner = runtime.plan(request, first, context, explain=True).public()
+        inner = runtime.explain(tile_problem(problem, a, b, tile), context, panels.working)
     figures: dict[str, Any] = {
         "memory": panels.memory,
         "pieces": len(blocks),
@@ -111,10 +105,10 @@ def plan_stored(runtime: Runtime, problem: StoredProblem, context: Context) -> S
 def _choose(runtime: Runtime, problem: StoredProblem, context: Context) -> _Way:
     settings, (a, b, c, dtype, symmetric) = runtime.settings, problem
     whole = Request(_shape(problem), dtype, (a.dtype, b.dtype))
-    direct = runtime.planner.router.route(whole).why_direct is not None
-    reproducible = settings.accuracy == "reproducible" and dtype.kind in "fc"
+    direct = runtime.router.route(whole).why_direct is not None
+    fixed_bits = promise_of(settings, dtype).fixed_bits
     request = PanelRequest(
-        _layout(a), _layout(b), _layout(c), dtype, _capacity(runtime), direct, symmetric, reproducible
+        _layout(a), _layout(b), _layout(c), dtype, _capacity(runtime), direct, symmetric, fixed_bits
     )
     if runtime.pool.hardware.local:
         return _Way(_fitted(request, runtime), "this process reads and writes")
@@ -159,14 +153,14 @@ def _fitted(request: PanelRequest, runtime: Runtime) -> Panels:
 
 
 def _is_aligned(problem: StoredProblem, panels: Panels) -> bool:
-    """Whether every tile is made of whole chunks of ``out``. A reproducible product's need not be."""
+    """Whether every tile is made of whole chunks of ``out``. Those with fixed bits need not be."""
     c, (tm, _, tn) = problem.c, panels.tile
     sides = zip((*panels.items, tm, tn), c.arranged(c.source.shards), c.shape, strict=True)
     return all(side % chunk == 0 or side == size for side, chunk, size in sides)
 
 
 def _capacity(runtime: Runtime) -> int:
-    free = int(_USABLE * CPU.available_memory())
+    free = int(USABLE * CPU.available_memory())
     return min(free, runtime.settings.memory_limit or free)
 
 
@@ -203,14 +197,3 @@ def _rounding(problem: StoredProblem, panels: Panels) -> float:
         return 0.0
     last = max(np.finfo(x).eps for x in (problem.dtype, problem.c.dtype) if x.kind in "fc")
     return max(float(last), -(-problem.k // panels.tile[1]) / 2 * accuracy.roundoff(panels.sums))
-
-
-class _Claimant(Context):
-    """Holds a whole product's memory, while its own context claims and frees that of each tile's."""
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context.timeout)
-        self._of = context
-
-    def expired(self) -> bool:
-        return self._of.expired()

@@ -74,12 +74,14 @@ def look(a: Address, b: Address, c: Address | None) -> Reach:
 def make(order: Order, block: Window, draft: Draft | None) -> Made:
     """The worker has an engine of its own for the tiles, which keeps the promises on its CPU or GPU."""
     problem, context, entries = order.opened(draft), Context(None), list[JournalEntry]()
+    settings = Settings(redundancy=1.0, accuracy=order.accuracy)
     # Plain tiles are held to the promise, and a direct product is not. Integers are exact either way.
-    code = Uncoded(1) if order.dtype.kind in "fc" and order.accuracy != "reproducible" else None
+    if order.dtype.kind in "fc" and not settings.fixed_bits:
+        settings = settings._replace(code=Uncoded(1))
     pool = Pool([Worker()], Scheduler(grace=math.inf))
     kept = None if draft else _HeldBlock(block, order.stored_as)
     try:
-        runtime = Runtime(Settings(code, 1.0, accuracy=order.accuracy), pool)
+        runtime = Runtime(settings, pool)
         maker = BlockMaker(runtime, problem, order.panels, context, lambda: _check_wanted(draft))
         maker.make([block], kept or problem.c, entries.append)
     finally:

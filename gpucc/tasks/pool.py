@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Sized
-from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucc import threads
-from gpucc.blas import share_threads
+from gpucc import blas, threads
+from gpucc.core.context import Context
 from gpucc.core.reports import Stats, WorkerStats
 from gpucc.core.request import Hardware
 from gpucc.devices import CPU, Device, Lane
@@ -76,8 +76,8 @@ class Pool:
         """Whether a worker was lost because the system would give it no thread."""
         return self._control.lacks_threads
 
-    def failed_devices(self) -> int:
-        return sum(device.failed for device in self.devices)
+    def failed_devices(self) -> set[str]:
+        return {device.name for device in self.devices if device.failed}
 
     def control(self) -> Control:
         self._check_process()
@@ -107,14 +107,25 @@ class Pool:
             tuple(WorkerStats(e.name, "live", None, None, 0, 0, 0) for e in executors), 0, 0, 0, 0, 0
         )
 
-    def prepare(self, dtype: np.dtype[Any], encoder: Device | None) -> None:
-        """Compile or load the kernels of the workers' GPUs, and of the device that encodes."""
-        for device in self.devices:
-            if device is not CPU and not device.failed:
-                with suppress(DeviceError):  # its workers will meet the error, and be retired for it
-                    device.prepare(dtype)
-        if encoder is not None:
-            encoder.prepare(dtype)
+    @contextmanager
+    def working(
+        self, context: Context, pieces: int, dtype: np.dtype[Any], encoder: Device | None, *, fixed_bits: bool
+    ) -> Iterator[None]:
+        """Load the kernels of the GPUs and of the ``encoder``, and share out BLAS's threads, for a product.
+
+        Otherwise the first parity would compile just when a job is late, or a task would look overdue.
+        """
+        with context.off_the_clock():
+            for device in self.devices:
+                if device is not CPU and not device.failed:
+                    with suppress(DeviceError):  # its workers will meet the error, and be retired for it
+                        device.prepare(dtype)
+            if encoder is not None:
+                encoder.prepare(dtype)
+        workers = self.hardware.cpu_workers
+        shared = blas.share_threads(self, workers) if workers > 1 else nullcontext()
+        with self.expect(context.order, pieces), blas.use_threads(1) if fixed_bits else shared:
+            yield
 
     def lanes(self, device: Device) -> Lanes:
         with self._lock:
@@ -122,10 +133,6 @@ class Pool:
                 intake, coding = device.urgent_lane(), device.urgent_lane()
                 self._lanes[device] = Lanes(intake, coding, coding)
             return self._lanes[device]
-
-    def blas_share(self) -> AbstractContextManager[None]:
-        workers = self.hardware.cpu_workers
-        return share_threads(self, workers) if workers > 1 else nullcontext()
 
     def expect(self, order: int, pieces: int) -> AbstractContextManager[None]:
         """While a call takes its pieces, a cluster that can grow counts those still to come."""

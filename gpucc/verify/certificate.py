@@ -14,40 +14,61 @@ What none of them clears is multiplied plainly, and so is as good as BLAS makes 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.codes.accuracy import sampled_share
+from gpucc.codes import accuracy
+from gpucc.core.promise import Promise
 from gpucc.core.shapes import small_windows
 from gpucc.devices import Array, Lane
 from gpucc.verify.scaling import Lines, Mask, Scanned
 
 Index = slice | NDArray[np.intp]
 
-_LEAST_SAMPLE = 32
-_SLACK = 1.02  # for the rounding of the bounds themselves
+_LEAST_SAMPLE = 32  # guessed
+_SLACK = 1.02  # guessed: for the rounding of the bounds themselves
+
+
+def noise_and_need(error: Any, dtype: np.dtype[Any], promise: Promise) -> tuple[Any, Any]:
+    """The noise in entries of this estimated error, and what ``(|A||B|)ᵢⱼ`` must reach for them to stand."""
+    assert promise.componentwise
+    noise = accuracy.decoding_noise(1.0, dtype) * error
+    return noise, _SLACK * noise / promise.componentwise
 
 
 class Certifier:
     """For one decoded ``c``, on its device. Its temporary arrays have about ``scratch`` entries."""
 
     def __init__(
-        self, operands: Scanned, c: Array, lane: Lane, noise: float, ctol: float, scratch: int
+        self, operands: Scanned, c: Array, lane: Lane, error: float, promise: Promise, scratch: int
     ) -> None:
         self._device, self._lane, self._scratch = operands.a.device, lane, scratch
         self._a, self._b, self._c = operands.a.array, operands.b.array, c
         self._rows, self._columns = operands.rows, operands.columns
-        self._noise, self._needed = noise, _SLACK * noise / ctol
+        self.noise, self._needed = noise_and_need(error, c.dtype, promise)
         k = self._a.shape[2]
         self._sample = slice(
-            0, k, max(1, k // max(_LEAST_SAMPLE, math.ceil(sampled_share(self._needed) * k)))
+            0, k, max(1, k // max(_LEAST_SAMPLE, math.ceil(accuracy.sampled_share(self._needed) * k)))
         )
 
-    def suspects(self, rows: slice, columns: slice) -> tuple[Mask, Mask]:
-        """The lines of a window of C at whose crossings the angles prove too little."""
+    def suspects(self, windows: Iterable[tuple[slice, slice]]) -> list[tuple[Mask, Mask]]:
+        """For those windows of C in which the angles do not clear every entry, the lines in doubt."""
+        masks = (self._suspect_lines(*window) for window in windows)
+        return [(rows, columns) for rows, columns in masks if rows.any() and columns.any()]
+
+    def repair(self, suspects: Iterable[tuple[Mask, Mask]], check: Callable[[], None]) -> int:
+        """Recompute what cannot be certified where those lines cross, and count it. ``check`` may raise."""
+        recomputed = 0
+        for rows, columns in suspects:
+            for count in self._repair(rows, columns):
+                recomputed += count
+                check()
+        return recomputed
+
+    def _suspect_lines(self, rows: slice, columns: slice) -> tuple[Mask, Mask]:
         of_rows, of_columns = self._rows.angles[:, rows], self._columns.angles[:, columns]
         widest = math.acos(min(self._needed, 1.0))
         masks = np.zeros(self._c.shape[1], bool), np.zeros(self._c.shape[2], bool)
@@ -55,8 +76,7 @@ class Certifier:
         masks[1][columns] = (of_columns + of_rows.max(axis=1, keepdims=True) >= widest).any(axis=0)
         return masks
 
-    def repair(self, rows: Mask, columns: Mask) -> Iterator[int]:
-        """Recompute what cannot be certified where these lines cross, and count the entries, band by band."""
+    def _repair(self, rows: Mask, columns: Mask) -> Iterator[int]:
         across = _indices(columns)
         with self._device.activate():
             scales = self._inverse_norms(self._columns, across)[:, None]
@@ -79,7 +99,7 @@ class Certifier:
         sizes = xp.abs(self._pick(self._c[items], rows, columns))
         sizes *= row_scales
         sizes *= column_scales
-        doubts = (bound < self._needed) & (sizes < self._needed + self._noise)
+        doubts = (bound < self._needed) & (sizes < self._needed + self.noise)
         return (
             doubts & (row_scales > 0) & (column_scales > 0)
         )  # zero lines are exact, and special ones patched

@@ -1,4 +1,4 @@
-"""Checking a decoded product against its operands, and finding the results at fault.
+"""Checking a decoded product against its operands.
 
 Errors are entrywise, relative to ``‖row of A‖·‖column of B‖``. Special lines are left out, since they are
 multiplied directly afterwards.
@@ -6,30 +6,22 @@ multiplied directly afterwards.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc import blas
-from gpucc.codes import Point, Scheme, accuracy
-from gpucc.devices import Array, Buffer, Lane
-from gpucc.tasks.members import Member
-from gpucc.tasks.state import Result
+from gpucc.codes import accuracy
+from gpucc.core.promise import Promise
+from gpucc.devices import Buffer, Lane
+from gpucc.verify.projection import probe, relative, suspect_rows
 from gpucc.verify.scaling import Scanned, safe_range
 
 Indices = NDArray[np.intp]
 
-SAMPLE_MARGIN = 2.5  # how much worse than the sampled entries the worst one may be
-
-_SAMPLED_LINES = 24
-_SAMPLED_ITEMS = 4
-SUSPECT_ROWS = 8
-OUTLIER = 10  # medians of the residuals' sizes: 6.7 standard deviations if they are normal
-_COLUMN_CHUNK_BYTES = 32 << 20
-
+SAMPLE_MARGIN = 2.5  # guessed: how much worse than the sampled entries the worst one may be
+_SAMPLED_LINES, _SAMPLED_ITEMS = 24, 4  # guessed
+_COLUMN_CHUNK_BYTES = 32 << 20  # guessed
 _rng = np.random.default_rng()
 
 
@@ -44,6 +36,11 @@ class Entry(NamedTuple):
 
 def _sample(size: int, count: int) -> Indices:
     return np.arange(size) if size <= count else _rng.integers(size, size=count)
+
+
+def may_round_too_far(dtype: np.dtype[Any], k: int, tolerance: float) -> bool:
+    """Plain products are as good as BLAS makes them. In single precision that may not be good enough."""
+    return dtype.char in "fF" and k * accuracy.roundoff(dtype) > tolerance
 
 
 def plain_error(lane: Lane, a: Buffer, b: Buffer, c: Buffer, *, fixed: bool) -> float:
@@ -71,40 +68,36 @@ class Inspector:
         self._shape = *self._a.shape, self._b.shape[2]
         self._double = np.promote_types(self._c.dtype, np.float64)
 
-    def spot_check(self) -> Entry:
+    def worst(self, promise: Promise, amplification: float, *, decoded: bool = True) -> Entry:
+        """The worst entry that the promise's checks find, if rounding errors have grown so many times."""
+        worst, k = self._spot_check() if decoded else Entry(), self._shape[2]
+        if not promise.verify:
+            return worst
+        estimate = amplification * accuracy.product_error(self._c.dtype, k)
+        return max(worst, self._project(estimate, promise.normwise(k)))
+
+    def _spot_check(self) -> Entry:
         """The worst of a small random sample of entries, recomputed in double precision."""
         batch, m, _, n = self._shape
         count = _SAMPLED_LINES if batch == 1 else _SAMPLED_LINES // 2
         return self._worst(_sample(batch, _SAMPLED_ITEMS), _sample(m, count), _sample(n, count))
 
-    def project(self, estimate: float, tolerance: float) -> Entry:
-        """Freivalds' check: compare ``C·x`` with ``A·(B·x)``, then recompute the rows that differ most.
-
-        With x random in B's equilibrated units and of unit norm, rounding moves a row's residual by less
-        than ``estimate``, and one entry's error e moves it by about ``e / √n``. Rounding is mostly far
-        below the estimate, so a row that stands out from the others is recomputed too.
-        """
+    def _project(self, estimate: float, tolerance: float) -> Entry:
+        """The worst entry in the rows that a random ``projection`` finds suspect."""
         self._lane.wait(self._buffers[2])
         xp, rows, columns = self._device.xp, self._rows, self._columns
-        draw = _rng.uniform(1, 2, columns.down.shape) * _rng.choice([-1.0, 1.0], columns.down.shape)
-        draw /= np.linalg.norm(draw, axis=1, keepdims=True)
-        # A zero column should give zeros; weigh it like the smallest other one.
-        heaviest = columns.down.max(axis=1, keepdims=True)
-        weights = np.where(columns.norms == 0, np.where(heaviest > 0, heaviest, 1.0), columns.down)
+        weights = probe(_rng, columns.down, columns.norms == 0)
         with self._device.activate(), np.errstate(all="ignore"):
             b, c = self._b, self._c
             if columns.special.any():
                 skipped = xp.asarray(columns.special[:, None, :])
                 b, c = xp.where(skipped, 0, b), xp.where(skipped, 0, c)
-            x = xp.asarray((draw * weights)[:, :, None].astype(c.dtype))
+            x = xp.asarray(weights[:, :, None].astype(c.dtype))
             times = self._device.matmul
             residuals = self._device.to_host(abs(times(c, x) - times(self._a, times(b, x))))
             scores = relative(residuals[:, :, 0], rows.norms, rows.special)
         _, _, k, n = self._shape
-        unusual = max(OUTLIER * float(np.median(scores)), tolerance / math.sqrt(n))
-        suspects = np.flatnonzero(scores > min(2 * estimate, unusual))
-        suspects = suspects[np.argsort(scores.flat[suspects])[-SUSPECT_ROWS:]]
-        items, lines = np.unravel_index(suspects, scores.shape)
+        items, lines = np.unravel_index(suspect_rows(scores, estimate, tolerance, n), scores.shape)
         step = max(1, _COLUMN_CHUNK_BYTES // (k * self._double.itemsize))
         return max(
             (
@@ -114,58 +107,6 @@ class Inspector:
             ),
             default=Entry(),
         )
-
-    @blas.guarded
-    def culprits(self, entry: Entry, scheme: Scheme, results: Mapping[Point, Result]) -> set[Member]:
-        """The workers whose results, where they feed ``entry``, are off by more than rounding can explain."""
-        _, m, k, n = self._shape
-        height, width, depth = -(-m // scheme.rows), -(-n // scheme.columns), -(-k // scheme.inner)
-        row, column = sorted(entry[2:]) if scheme.upper_only else entry[2:]  # a mirrored entry's source
-        row, column = row % height, column % width
-        rows, columns = np.arange(row, m, height), np.arange(column, n, width)
-        row_scales, column_scales = self._rows.down[entry.item, rows], self._columns.down[entry.item, columns]
-
-        def blocks(lines: Array, scales: NDArray[np.float64], count: int) -> NDArray[Any]:
-            padded = np.zeros((count, depth * scheme.inner), self._double)
-            padded[: len(scales), :k] = np.where(scales[:, None] > 0, self._device.to_host(lines), 0)
-            padded[: len(scales)] *= scales[:, None]
-            return padded.reshape(count * scheme.inner, depth)
-
-        with self._device.activate():
-            a = blocks(self._a[entry.item, row::height], row_scales, scheme.rows)
-            b = blocks(self._b[entry.item, :, column::width].T, column_scales, scheme.columns)
-        steps = depth + scheme.inner * (scheme.rows + scheme.columns) + 8
-        found = set()
-        for point, result in results.items():
-            scale = 1.0
-            if tile := scheme.tiles.get(point):
-                if tile[0] >= len(rows) or tile[1] >= len(columns):
-                    continue
-                at_row, at_column = (entry.item, rows[tile[0]]), (entry.item, columns[tile[1]])
-                if self._rows.special[at_row] or self._columns.special[at_column]:
-                    continue
-                scale = row_scales[tile[0]] * column_scales[tile[1]] or 1.0
-            alpha, beta = scheme.coefficients([point])
-            of_a, of_b = alpha[0].ravel(), beta[0].T.ravel()
-            slack = (
-                2
-                * steps
-                * accuracy.roundoff(self._c.dtype)
-                * float((abs(of_a) @ abs(a)) @ (abs(of_b) @ abs(b)))
-            )
-            # Each step may also underflow, in an operand or in the sum, and a GPU flushes that to zero.
-            units = (
-                row_scales[tile[0]] + column_scales[tile[1]] + scale
-                if tile
-                else abs(of_a).sum() * abs(of_b).sum() + 1
-            )
-            slack += 4 * steps * float(np.finfo(self._c.dtype).tiny) * (1 + units)
-            source = result.buffer
-            with source.device.activate():
-                value = source.device.to_host(source.array[entry.item, row, column : column + 1].copy())
-            if not abs(complex(value[0]) * scale - (of_a @ a) @ (of_b @ b)) <= slack:
-                found.add(result.task.member)
-        return found
 
     def _worst(self, items: Indices, rows: Indices, columns: Indices) -> Entry:
         by_row, by_column = (items[:, None], rows), (items[:, None], columns)
@@ -177,11 +118,3 @@ class Inspector:
             )
         item, row, column = np.unravel_index(errors.argmax(), errors.shape)
         return Entry(float(errors[item, row, column]), int(items[item]), int(rows[row]), int(columns[column]))
-
-
-def relative(
-    errors: NDArray[Any], norms: NDArray[np.float64], skipped: NDArray[np.bool_] | bool = False
-) -> NDArray[Any]:
-    """``errors / norms``, where 0/0 is fine and NaN is as bad as can be."""
-    ratios = np.where(skipped | (errors == 0), 0.0, errors / norms)
-    return np.where(np.isnan(ratios), math.inf, ratios)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc.devices import Array, Buffer, device_of
-from gpucc.devices.base import Floats
+from gpucc.devices.base import Doubles
 
 Mask = NDArray[np.bool_]
 
@@ -22,11 +22,11 @@ Mask = NDArray[np.bool_]
 class Lines(NamedTuple):
     """The rows of A or the columns of B. Each array is ``(batch, lines)``."""
 
-    norms: Floats
+    norms: Doubles
     special: Mask
-    down: Floats  # 0 for zero and special lines
-    up: Floats  # undoes ``down``
-    angles: Floats  # at least those between the absolute values and the all-ones vector; -π/2 if not scaled
+    down: Doubles  # 0 for zero and special lines
+    up: Doubles  # undoes ``down``
+    angles: Doubles  # at least those between the absolute values and the all-ones vector; -π/2 if not scaled
 
 
 class Scanned(NamedTuple):
@@ -45,7 +45,7 @@ def safe_range(dtype: np.dtype[Any]) -> tuple[float, float]:
 
 
 def equilibrate(
-    norms: Floats, sums: Floats, length: int, dtype: np.dtype[Any], partner: Lines | None
+    norms: Doubles, sums: Doubles, length: int, dtype: np.dtype[Any], partner: Lines | None
 ) -> Lines:
     """Scales for lines of these 2-norms and 1-norms.
 

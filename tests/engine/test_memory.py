@@ -152,7 +152,7 @@ def test_jobs_that_do_not_fit_together_take_turns(rng):
     with Engine([worker], code=PolyDot(1, 2), redundancy=1, memory_limit=need * 3 // 2) as engine:
         worker.gate.clear()
         jobs = [engine.submit(*pair) for _ in range(3)]
-        eventually(lambda: len(engine._session.runtime._budget._claims) == 3 and worker.entered.is_set())
+        eventually(lambda: len(engine._session.runtime.budget._claims) == 3 and worker.entered.is_set())
         assert engine.stats().jobs_running == 1
         worker.gate.set()
         wait(jobs)

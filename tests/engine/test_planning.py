@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from gpucc import Engine, PolyDot, SimulatedWorker, Systematic, Uncoded
-from gpucc.delay.model import Candidate
-from gpucc.delay.selection import Selector, latency
+from gpucc.delay.selection import Selector
 from gpucc.methods.coded.readings import LiveReadings
 from gpucc.scheduling import WorkerView
 from tests.engine.tools import gaussian, healthy, run
@@ -63,9 +62,8 @@ def test_the_plan_is_what_submit_runs(rng, settings, kind):
     products = len({task.product for task in job.trace})
     assert job.report.code == plan.code
     assert plan.direct == (kind == "small" and "code" not in settings)
-    assert plan.direct or (
-        products == plan.pieces if kind != "int64" else products % plan.pieces == 0 < products - 1
-    )
+    assert plan.direct or products % plan.pieces == 0 < products  # large integers take one for each limb
+    assert plan.direct or kind == "int64" or products == plan.pieces
     assert plan.direct or sum(plan.split) == plan.tasks
 
 
@@ -161,14 +159,3 @@ def test_a_plan_is_kept_until_the_pool_changes(rng, monkeypatch):
 def test_automatic_plans_give_the_product_with_a_worker_dead(device, rng, shape):
     with Engine([SimulatedWorker(device, fail_after=1), *healthy(device, 2)]) as engine:
         assert run(engine, *gaussian(rng, *shape)).code is not None
-
-
-def test_a_fixed_latency_is_told_from_two_task_sizes():
-    def timed(flops):
-        return [WorkerView(0, rate=flops / (0.002 + flops / 1e9), cost=flops)]
-
-    assert latency([timed(1e6)]) == 0
-    assert latency([timed(1e6), timed(8e6)]) == pytest.approx(0.002)
-    halved = Candidate("halved", 1, 1, 5e5, nbytes=3)
-    efficiency = Selector("adaptive", 2, float).efficiency(halved, timed(1e6), 0.002, 1e10)
-    assert efficiency == pytest.approx(timed(5e5)[0].rate / timed(1e6)[0].rate)

@@ -15,16 +15,13 @@ from threadpoolctl import threadpool_info
 
 import gpucc
 from gpucc import Engine, JobTimeoutError, Worker, threads
-from gpucc.core.request import Speeds
 from gpucc.core.shapes import Shape
 from gpucc.devices import cpu_memory, cpu_threads
 from gpucc.devices.cpu_memory import Scratch
-from gpucc.engine import runtime
 from gpucc.frontend import default, session
-from gpucc.methods.coded import readings
 from gpucc.methods.strassen import model as planning
-from gpucc.methods.strassen import recursion
-from gpucc.methods.strassen.model import Recursion
+from gpucc.methods.strassen import planner, recursion
+from gpucc.methods.strassen.model import Recursion, Speeds
 from gpucc.methods.strassen.recursion import Multiplier, Scaling
 from tests.engine.structures import STRUCTURES, assert_both_promises, errors, operands, rectified
 from tests.engine.tools import DTYPES, gaussian
@@ -34,7 +31,7 @@ from tests.engine.tools import DTYPES, gaussian
 def small_products_gain(monkeypatch):
     monkeypatch.setattr(planning, "LEAST_REAL", 16)
     monkeypatch.setattr(planning, "LEAST_COMPLEX", 16)
-    monkeypatch.setattr(readings.LiveReadings, "speeds", lambda *_: Speeds(2, 1e3, 1e15))
+    monkeypatch.setattr(planner.StrassenPlanner, "speeds", lambda *_: Speeds(2, 1e3, 1e15))
     monkeypatch.setattr(cpu_threads, "_BYTES_PER_THREAD", 4096)
     monkeypatch.setattr(cpu_threads, "_BAND_BYTES", 1024)
     monkeypatch.setattr(cpu_memory, "_SMALLEST_POOLED", 1024)
@@ -113,7 +110,7 @@ def test_the_plan_and_the_report_tell_of_it(engine, rng):
 @pytest.mark.parametrize("misled", [False, True])
 def test_both_promises_hold_on_hard_operands_even_if_the_samples_mislead(engine, monkeypatch, taken, misled):
     if misled:
-        monkeypatch.setattr(runtime, "overlap", lambda a, b: 1.0)
+        monkeypatch.setattr(planner, "overlap", lambda a, b: 1.0)
 
     @settings(max_examples=120)
     @given(st.sampled_from(STRUCTURES), st.sampled_from(DTYPES), st.tuples(*[st.integers(16, 150)] * 3))
@@ -334,12 +331,12 @@ def test_a_first_call_loads_no_compiler_and_times_nothing_unless_it_is_long():
     script = """if 1:
         import sys, numpy as np, gpucc
         from gpucc.devices import cpu_speeds, cuda
-        from gpucc.methods.coded import readings
+        from gpucc.methods.strassen import planner
         a, b = np.random.default_rng(0).standard_normal((2, 1024, 2048), "f").view("F")
         gpucc.matmul(a, b)
         assert cuda._has_driver() or "cupy" not in sys.modules
         assert not cpu_speeds.sum_bandwidth.cache_info().currsize
-        readings._WORTH_TIMING, cpu_speeds.product_rate = 0, lambda dtype: 1e6
+        planner._WORTH_TIMING, cpu_speeds.product_rate = 0, lambda dtype: 1e6
         c = gpucc.matmul(a, b)
         assert 0 < abs(c - a @ b).max() < 1e-2 and "numba" not in sys.modules
     """

@@ -18,14 +18,14 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def small_products_take_strassen(monkeypatch):
     """The only use of private names in this folder. It has the planner assume a very slow BLAS."""
-    from gpucc.core.request import Speeds
     from gpucc.frontend import session
-    from gpucc.methods.coded.readings import LiveReadings
     from gpucc.methods.strassen import model as recursion
+    from gpucc.methods.strassen.model import Speeds
+    from gpucc.methods.strassen.planner import StrassenPlanner
 
     monkeypatch.setattr(recursion, "LEAST_REAL", 16)
     monkeypatch.setattr(recursion, "LEAST_COMPLEX", 16)
-    monkeypatch.setattr(LiveReadings, "speeds", lambda *_: Speeds(2, 1e3, 1e15))
+    monkeypatch.setattr(StrassenPlanner, "speeds", lambda *_: Speeds(2, 1e3, 1e15))
     monkeypatch.setattr(session, "SMALL_ENTRIES", 0)
 
 

@@ -37,7 +37,7 @@ class Gemms:
         spoiled = []
 
         def fault(c):
-            if not spoiled:
+            if not spoiled and (c.real < 0).any():  # with magnitudes, gpucc only looks at the operands
                 c[(0,) * c.ndim] += 1 + 2 * abs(c).max()
                 spoiled.append(c[(0,) * c.ndim])
 

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from gpucc.arithmetic.digits import cut_limbs
+from gpucc.devices import CPU
 
 WIDTHS = ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"]
 
@@ -30,8 +31,8 @@ def test_limbs_fit_their_room_and_rebuild_the_product(a, b, shifts, bits, room, 
     scheme = cut_limbs(abs(a), abs(b), bits, room, resident)
     total = 0
     for i, j in scheme.pairs:
-        x = int(scheme.a.limb(np.array([a]), i, np.dtype(float))[0])
-        y = int(scheme.b.limb(np.array([b]), j, np.dtype(float))[0])
+        x = int(scheme.a.cuts(np.dtype(float))[i].of(np.array([a]), CPU)[0])
+        y = int(scheme.b.cuts(np.dtype(float))[j].of(np.array([b]), CPU)[0])
         assert abs(x) <= scheme.a.bound
         assert abs(y) <= scheme.b.bound
         total += x * y << scheme.a.width * i + scheme.b.width * j

@@ -35,11 +35,11 @@ class Gate:
         self.open_loop = []
         patch.setattr(call, "multiply", self)
 
-    def __call__(self, runtime, problem, context):
+    def __call__(self, runtime, problem, context, steps):
         self.open_loop.append(context.open_loop)
         if problem.shape.m == 5:
             raise gpucc.GpuccError("doomed")
-        output = multiply(runtime, problem, context)
+        output = multiply(runtime, problem, context, steps)
         if problem.shape.m == 3:
             self.reached.set()
             self.opened.wait(PATIENCE)

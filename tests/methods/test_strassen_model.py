@@ -1,18 +1,16 @@
 import numpy as np
 import pytest
 
-from gpucc.core.request import Request, Speeds
+from gpucc.core.request import Request
 from gpucc.core.shapes import Shape
-from gpucc.methods.strassen.model import quickest
+from gpucc.methods.strassen.model import Speeds, quickest
 
 SMALL_HOST, LARGE_HOST = Speeds(2, 7e10, 2.5e10), Speeds(64, 2.5e12, 1e11)
 
 
-def way(n, speeds=SMALL_HOST, dtype="d", spare_bytes=1 << 50, certifies=True, **facts):
+def way(n, speeds=SMALL_HOST, dtype="d", spare_bytes=1 << 50, **facts):
     shape, dtype = Shape(1, n, n, n), np.dtype(dtype)
-    return quickest(
-        Request(shape, dtype, (dtype, dtype), **facts), shape, speeds, spare_bytes, certifies=certifies
-    )
+    return quickest(Request(shape, dtype, (dtype, dtype)), shape, speeds, spare_bytes, **facts)
 
 
 def test_levels_grow_with_the_size_up_to_what_the_precision_allows():
@@ -39,7 +37,6 @@ def test_less_memory_makes_the_threads_share_more_and_then_leaves_it_to_blas(thr
 
 def test_what_the_certificate_would_cost_counts():
     assert way(8192, overlap=0.1) is None
-    assert way(8192, overlap=0.1, certifies=False) == way(8192)
     assert way(16384, dtype="f", overlap=0.4) is None
     assert way(16384, overlap=0.4).levels == 3  # double precision needs a smaller sample
     assert way(8192, dtype="D", overlap=0.0)[:2] == (0, True)  # three real products need none

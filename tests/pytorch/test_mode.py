@@ -213,9 +213,9 @@ def test_a_direct_product_is_pytorchs_to_the_last_bit():
 @pytest.mark.parametrize("beaten", [False, True])
 def test_a_large_direct_product_is_offered_to_strassens_algorithm(monkeypatch, beaten):
     a = torch.randn(8, 8)
-    monkeypatch.setattr(Router, "may_recurse", lambda *_: True)
+    monkeypatch.setattr(Router, "strassen_may_pay", lambda *_: True)
     with gpucc.Engine([gpucc.Worker("cpu")]) as engine:
-        monkeypatch.setattr(engine._session, "beat_blas", lambda *_: torch.zeros(8, 8) if beaten else None)
+        monkeypatch.setattr(engine._session, "by_strassen", lambda *_: torch.zeros(8, 8) if beaten else None)
         with gpucc.torch_mode(engine) as stats:
             c = torch.addmm(a, a, a)
     assert torch.equal(c, a if beaten else torch.addmm(a, a, a)) and stats.direct == {"addmm": 1}

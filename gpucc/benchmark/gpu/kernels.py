@@ -14,7 +14,7 @@ from gpucc.benchmark.gpu.problem import GPU, race, relative_error, rounds, sizes
 from gpucc.benchmark.rows import BenchSettings, Row, at_least
 from gpucc.benchmark.timing import TOLERANCES
 from gpucc.devices import Array, Buffer, Scales, get_device
-from gpucc.devices.base import Floats
+from gpucc.devices.base import Doubles
 from gpucc.devices.cuda import launches
 from gpucc.devices.cuda.lane import CudaLane
 
@@ -81,7 +81,7 @@ def _cases(lane: CudaLane, x: Buffer, host: NDArray[Any]) -> dict[str, Case]:
         with lane.compute.step("scan", x) as step:  # Lane.norms would also wait for its result
             return launches.norms(step, x.array, axis)[:, 0].real
 
-    def encode(coefficients: Floats) -> Array:
+    def encode(coefficients: Doubles) -> Array:
         return lane.encode(x, Scales(rows=halves), coefficients)[-1].array
 
     def decode() -> Array:
@@ -102,5 +102,5 @@ def _cases(lane: CudaLane, x: Buffer, host: NDArray[Any]) -> dict[str, Case]:
     }
 
 
-def _sum(weights: Floats, blocks: list[NDArray[Any]]) -> NDArray[Any]:
+def _sum(weights: Doubles, blocks: list[NDArray[Any]]) -> NDArray[Any]:
     return np.tensordot(weights, blocks, 1)

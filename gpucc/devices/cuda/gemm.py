@@ -15,7 +15,6 @@ import numpy as np
 from gpucc.devices.base import Array
 from gpucc.devices.cuda import launches, precision
 from gpucc.devices.cuda.streams import CurrentStream
-from gpucc.errors import CapacityError
 
 _INT_MAX = 2**31 - 1
 # cudaDataType, by dtype.char. CuPy does not name them all.
@@ -64,7 +63,7 @@ def prepare(on: CurrentStream, a: Array, b: Array, out: Array, *, direct: bool =
             f"cannot multiply {dtype} {a.shape} by {b.dtype} {b.shape} into {out.dtype} {out.shape}"
         )
     if max(batch, m, k, n) > _INT_MAX:
-        raise CapacityError(
+        raise MemoryError(  # so that the product is taken again, in smaller pieces
             f"cuBLAS cannot multiply blocks of {a.shape} and {b.shape}, as an extent exceeds {_INT_MAX}; "
             "use a code with more blocks"
         )

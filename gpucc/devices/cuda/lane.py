@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.devices.base import Buffer, Floats, Lane, Scales, Scan
+from gpucc.devices.base import Buffer, Doubles, Lane, Scales, Scan
 from gpucc.devices.cuda import gemm, launches, transfers
 from gpucc.devices.cuda.context import CudaContext
 from gpucc.devices.cuda.partitions import Partition
@@ -32,7 +32,7 @@ class CudaLane(Lane):
             return transfers.upload(self.inbound, source.array)
         return transfers.from_peer(self.inbound, source, cast(CudaContext, source.device).outbound)
 
-    def scan(self, x: Buffer, axis: int) -> tuple[Floats, Floats]:
+    def scan(self, x: Buffer, axis: int) -> tuple[Doubles, Doubles]:
         if not x.array.size:
             zeros = np.zeros((len(x.array), x.array.shape[3 - axis]))
             return zeros, zeros
@@ -47,19 +47,19 @@ class CudaLane(Lane):
             )
             receive = transfers.start_download(step, found)
 
-        def result() -> tuple[Floats, Floats]:
+        def result() -> tuple[Doubles, Doubles]:
             host = receive()
             return launches.read_norms(host if len(host) == batch else host.repeat(batch, axis=0), dtype)
 
         return Scan(down, result)
 
-    def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Floats:
+    def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Doubles:
         sums = self._residuals(a, b, c, entries, squares=False)
         return np.hypot(sums[0], sums[1])
 
     def errors_in(
         self, a: Buffer, b: Buffer, c: Buffer, item: int, rows: slice, columns: slice
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Doubles, Doubles]:
         (_, m, n), items = c.array.shape, np.array([item])
         entries = items, np.arange(*rows.indices(m)), np.arange(*columns.indices(n))
         sums = self._residuals(a, b, c, entries, squares=True)
@@ -81,7 +81,7 @@ class CudaLane(Lane):
             copy = launches.dense_copy(step, x.array)
         return Buffer(copy, self.device, step.done)
 
-    def encode(self, x: Buffer, scales: Scales, coefficients: Floats) -> list[Buffer]:
+    def encode(self, x: Buffer, scales: Scales, coefficients: Doubles) -> list[Buffer]:
         factors = Scales(*(s.array if isinstance(s, Buffer) else s for s in scales))
         with self._step("encode", x, *(s for s in scales if isinstance(s, Buffer))) as step:
             shards = launches.encode(step, x.array, factors, coefficients)
@@ -112,7 +112,7 @@ class CudaLane(Lane):
     def decode(
         self,
         results: Sequence[Buffer],
-        weights: Floats,
+        weights: Doubles,
         tiles: Sequence[tuple[int, int]],
         scales: Scales,
         out: Buffer,
@@ -136,7 +136,7 @@ class CudaLane(Lane):
 
     def _residuals(
         self, a: Buffer, b: Buffer, c: Buffer, entries: Sequence[NDArray[np.intp]], *, squares: bool
-    ) -> Floats:
+    ) -> Doubles:
         with self._step("check", a, b, c) as step:
             shares = launches.residuals(step, a.array, b.array, c.array, entries, squares=squares)
             receive = transfers.start_download(step, shares)

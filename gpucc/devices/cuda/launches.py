@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.devices.base import Array, Floats, Scales
+from gpucc.devices.base import Array, Doubles, Scales
 from gpucc.devices.cuda.program import GROUP_SIZES, NARROW, instance, typed
 
 THREADS = 128  # kThreads in common.cuh
@@ -80,7 +80,7 @@ def norms(on: Launcher, x: Array, axis: int) -> Array:
         x, axis, vector, name = partial, 1, False, typed("merge_norms", "d")
 
 
-def read_norms(found: NDArray[Any], dtype: np.dtype[Any]) -> tuple[Floats, Floats]:
+def read_norms(found: NDArray[Any], dtype: np.dtype[Any]) -> tuple[Doubles, Doubles]:
     """The 2-norms and lower bounds on the 1-norms, from a host copy of what ``norms`` gave for ``dtype``."""
     # Allow for the worst rounding of a thread's two sums, so that their ratio is never too large.
     shrink = 1 - 4 * _SCAN_LONGEST * float(np.finfo(dtype).eps)
@@ -99,7 +99,7 @@ def line_scales(
     return scales
 
 
-def encode(on: TableLauncher, x: Array, scales: Scales, coefficients: Floats) -> list[Array]:
+def encode(on: TableLauncher, x: Array, scales: Scales, coefficients: Doubles) -> list[Array]:
     """See ``Lane.encode``. Shards take the orientation of ``x``, so reads and writes both coalesce."""
     if runs_down(x):
         shards = encode(on, flip(x), Scales(scales.columns, scales.rows), flip(coefficients))
@@ -119,7 +119,7 @@ def encode(on: TableLauncher, x: Array, scales: Scales, coefficients: Floats) ->
 def decode(
     on: TableLauncher,
     results: Sequence[Array],
-    weights: Floats,
+    weights: Doubles,
     tiles: Sequence[tuple[int, int]],
     scales: Scales,
     out: Array,
@@ -212,7 +212,7 @@ def _combine(
     kernel: str,
     whole: Array,
     scales: Scales,
-    weights: Floats,
+    weights: Doubles,
     corners: NDArray[Any],
     blocks: Sequence[Array],
 ) -> None:

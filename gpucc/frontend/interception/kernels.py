@@ -59,8 +59,8 @@ class Kernel:
         form = _PRODUCTS[self.name]
         if not _fit(form, a, b):
             return None, f"{LEFT}: its operands differ in type or shape", 0  # and PyTorch raises
-        route, flops, may_recurse = router.decide(a, b)
-        if route != CODED and not may_recurse:
+        route, flops, strassen_may_pay = router.decide(a, b)
+        if route != CODED and not strassen_may_pay:
             return None, route, flops
         addend = arguments[0] if form.adds else None
         out = addend if self._in_place else options.get("out")
@@ -77,7 +77,7 @@ class Kernel:
         typing = {"order": "C", "dtype": np.float32} if wide else {"order": "C"}
         # Autograd lies above, so it has seen to any tangents, and cannot be asked about them here.
         with np.errstate(all="ignore"), torch.autograd.forward_ad._set_fwd_grad_enabled(False):  # noqa: SLF001
-            c = (router.session.matmul if route == CODED else router.session.beat_blas)(a, b, None, typing)
+            c = (router.session.matmul if route == CODED else router.session.by_strassen)(a, b, None, typing)
         if c is None:
             return None, DIRECT, flops
         if alpha != 1:

@@ -23,7 +23,7 @@ _KEPT_DECISIONS = 4096
 class Decision(NamedTuple):
     route: str  # CODED, DIRECT, or LEFT and the reason
     flops: int = 0
-    may_recurse: bool = False  # Strassen's algorithm may beat PyTorch's kernel
+    strassen_may_pay: bool = False  # Strassen's algorithm may beat PyTorch's kernel
 
 
 class RouteCount(NamedTuple):
@@ -73,8 +73,8 @@ class TensorRouter:
             dtype = np.dtype(bool)
         if dtype.kind == "b":  # which PyTorch refuses
             return Decision(f"{LEFT}: it is of {a.dtype}", flops)
-        router = self.session.runtime.planner.router
+        router = self.session.runtime.router
         request = Request(shape, dtype, (dtype, dtype), source=str(a.device))
         if router.route(request).why_direct is None:
             return Decision(CODED, flops)
-        return Decision(DIRECT, flops, a.is_cpu and a.itemsize > 2 and router.may_recurse(request))
+        return Decision(DIRECT, flops, a.is_cpu and a.itemsize > 2 and router.strassen_may_pay(request))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from gpucc.codes import MAX_THRESHOLD, Code, UncodedHalf, scheme_of
-from gpucc.core.shapes import Shape
+from gpucc.core.shapes import Shape, filled
 from gpucc.delay.model import Candidate
 
 Grid = tuple[int, int]
@@ -41,12 +41,7 @@ def halves(shape: Shape, workers: int, least: float) -> list[Code]:
     """Tilings of the upper triangle of a symmetric C, with about as many tiles as ``grids`` has."""
     counts = (rows * columns for rows, columns in grids(shape, workers, least))
     sides = (side for count in counts for side in (math.isqrt(2 * count), math.isqrt(2 * count) + 1))
-    return [UncodedHalf(side) for side in dict.fromkeys(_filled(side, shape.m) for side in sides)]
-
-
-def fixed_blocks(size: int) -> int:
-    """How many blocks a reproducible product cuts so many lines into. It must depend on nothing else."""
-    return _filled(min(64, max(min(8, -(-size // 128)), -(-size // 1024))), size)
+    return [UncodedHalf(side) for side in dict.fromkeys(filled(side, shape.m) for side in sides)]
 
 
 def _near(shape: Shape, count: int) -> list[Grid]:
@@ -57,12 +52,7 @@ def _near(shape: Shape, count: int) -> list[Grid]:
     ideal = min(max(math.sqrt(count * shape.m / shape.n), 1), count)
     rows = min((r for r in range(1, count + 1) if count % r == 0), key=lambda r: abs(math.log(r / ideal)))
     choices = [rows] if 0.6 < rows / ideal < 1 / 0.6 else [rows, round(ideal)]
-    return [(_filled(r, shape.m), _filled(max(1, count // r), shape.n)) for r in choices]
-
-
-def _filled(blocks: int, size: int) -> int:
-    """How many of ``blocks`` equal blocks hold more than padding."""
-    return -(-size // -(-size // blocks))
+    return [(filled(r, shape.m), filled(max(1, count // r), shape.n)) for r in choices]
 
 
 def redundancies(code: Code, workers: int, *, uneven: bool) -> list[float]:

@@ -34,14 +34,21 @@ class Encoder:
     """A on the left or, given that as ``partner``, B on the right. Any thread may ask for shards."""
 
     def __init__(
-        self, source: Buffer, scheme: Scheme, intake: Lane, encode: Lane, partner: Encoder | None = None
+        self,
+        source: Buffer,
+        scheme: Scheme,
+        intake: Lane,
+        encode: Lane,
+        partner: Encoder | None = None,
+        *,
+        fixed_bits: bool = False,
     ) -> None:
         self.device, self.shape = intake.device, source.array.shape
         self.dtype = self.device.product_type(source.array.dtype)
         self._upload = Upload(source, intake, *((2, scheme.columns) if partner else (1, scheme.rows)))
         self._buffer: Buffer | None = None
         self._axis = 1 if partner else 2  # along which its lines run
-        self.fixed_bits = False  # whether plain blocks are copied, so that BLAS gets the same call everywhere
+        self.fixed_bits = fixed_bits  # then plain blocks are copied, so BLAS gets the same call everywhere
         self._scheme = scheme
         self.intake, self._encode = intake, encode
         self._partner = partner

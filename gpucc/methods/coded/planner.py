@@ -1,376 +1,178 @@
-"""From a request to its plan: the route, the code, the workers, and the pieces that fit in memory."""
+"""Chooses the code, the redundancy and the workers, by the delay that their measured speeds predict."""
 
 from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
-from gpucc.codes import Code, Systematic, Uncoded, UncodedHalf, scheme_of
-from gpucc.core import memory
-from gpucc.core.plan import FullPlan
-from gpucc.core.request import HOST, Hardware, Readings, Request, Settings, Speeds
-from gpucc.core.shapes import Shape, piece_count, task_cost, task_count, whole_cost
+from gpucc.codes import Code, Systematic, Uncoded, scheme_of
+from gpucc.core.plan import Plan
+from gpucc.core.request import HOST, Ban, Request, Settings
+from gpucc.core.shapes import Shape, task_cost, whole_cost
+from gpucc.core.steps import Arithmetic, Steps
 from gpucc.delay import costs
+from gpucc.delay.model import Candidate
 from gpucc.delay.selection import Choice, Offer, Selector, Views
-from gpucc.engine.routes import Route, Router, promised_type, working_type
 from gpucc.errors import CapacityError
 from gpucc.methods.coded import candidates
-from gpucc.methods.coded.memory import piece_for_workers
-from gpucc.methods.strassen import model as recursion
+from gpucc.methods.coded.fitting import Fitter
+from gpucc.methods.coded.product import CodedMethod
+from gpucc.methods.coded.readings import LiveReadings
 from gpucc.scheduling import WorkerView
-from gpucc.tables import size_text
+from gpucc.tasks.pool import Pool
 
-_SUBMITTED, _MAPPED = 2, 6  # jobs that are planned as running together
-_TASK_SECONDS = 2.5e-5  # of the master's, for each task
-# A remote task's messages cost about this much once the operands have flushed the caches. They overlap
-# the products, so no task's time shows it. Where workers pause, the coarser tiles would cost more.
+_SUBMITTED, _MAPPED = 2, 6  # guessed: jobs that are planned as running together
+_TASK_SECONDS = 2.5e-5  # guessed: of the master's, for each task
+# Measured: a remote task's messages cost about this much once the operands have flushed the caches. They
+# overlap the products, so no task's time shows it.
 _MESSAGES_SECONDS, _CACHE_BYTES = 2e-3, 64 << 20
-_SOLVE_SECONDS = 1.5e-3  # for the weights, and for checking a sample of what they decode
-_CPU_RATE, _GPU_RATE = 1e10, 5e12  # operations a second, until they are measured
-_CPU_BANDWIDTH, _GPU_BANDWIDTH = 1e10, 5e11
-_SMALL_BYTES = 64 << 20  # a direct product with no more than this, all in its result, asks nothing of memory
-# With so many bytes to cross the bus, a product is cut into enough tiles for the copies to overlap them.
+_SOLVE_SECONDS = 1.5e-3  # measured: for the weights, and for checking a sample of what they decode
+_CPU_RATE, _GPU_RATE = 1e10, 5e12  # guessed: operations a second, until the workers have been timed
+_CPU_BANDWIDTH, _GPU_BANDWIDTH = 1e10, 5e11  # guessed: bytes that the master reads or writes in a second
+# Guessed: with so many bytes to cross the bus, there are enough tiles for the copies to overlap them.
 _WORTH_OVERLAPPING, _OVERLAPPING_TILES = 64 << 20, 8
-
-Fit = Callable[..., FullPlan]  # the plan for a code and a redundancy
-_SCRATCH_SHARE = 0.2  # of a tight plan's memory, for the certificate's three or so temporary arrays
-_CPU_SCRATCH, _GPU_SCRATCH = 1 << 20, 1 << 24  # entries in each, where memory is ample
+_UNEVEN = 0.04  # guessed: the variability of a task's time from which spare tasks are weighed
 
 
-class Planner:
+class CodedPlanner:
     """Any thread may call it."""
 
-    def __init__(self, settings: Settings, hardware: Hardware, clock: Callable[[], float]) -> None:
-        self.router = Router(settings, hardware)
-        self._settings, self._hardware = settings, hardware
-        self._selector = Selector(settings.policy, settings.margin, clock)
+    def __init__(self, settings: Settings, pool: Pool) -> None:
+        self._settings, self._pool, self._readings = settings, pool, LiveReadings(pool)
+        self._selector = Selector(settings.policy, settings.margin, time.perf_counter)
 
-    def plan(self, request: Request, readings: Readings, *, explain: bool = False) -> FullPlan:
+    def plan(self, request: Request, arithmetic: Arithmetic, *, explain: bool) -> Steps:
         """To ``explain`` adds the split, the delay and the runners-up, and changes nothing else."""
-        settings, route = self._settings, self.router.route(request)
-        if self.router.may_recurse(request) and (plan := self._recursive(request, readings, explain)):
-            return plan
-        if route.why_direct:
-            return _direct(request, route, readings)
-        if request.resident:
-            return _resident(request, route, readings, settings.accuracy)
-        home, workers = readings.home(request), readings.workers()
-        capacity = readings.capacity(request, home)
-        fit = partial(self._coded, request, route, home, capacity, readings.task_limit(), workers)
-        if settings.accuracy == "reproducible" and not route.limbs:
-            plan = _reproducible(request, route, partial(fit, redundancy=settings.redundancy or 1.0))
-            return _with_split(plan, readings) if explain else plan
-
-        code, redundancy = request.code or settings.code, settings.redundancy
-        if request.code:
-            return fit(request.code, 1.0)
+        settings, fitter = self._settings, Fitter(request, arithmetic, self._pool, self._readings)
+        code, redundancy = settings.code, settings.redundancy
+        if arithmetic.promise.fixed_bits:
+            steps = fitter.with_fixed_bits(redundancy or 1.0)
+            return self._forecast(steps, None) if explain else steps
+        if code and Ban.DECODING in request.bans:
+            return fitter.fit(Uncoded(code.t), 1.0)
         selects = settings.policy != "adaptive" and (request.open_loop or settings.arrival_rate)
         if code and redundancy and not (selects or explain):
-            return fit(code, redundancy)
-
-        def observe(sizes: Sequence[float | None]) -> tuple[list[list[WorkerView]], float | None]:
-            views, rate = readings.observe(sizes)
-            return views, rate if request.open_loop else settings.arrival_rate
-
-        def complete(choice: Choice) -> FullPlan:
-            plan = fit(*choice.candidate.label)
-            plan = replace(plan, workers=choice.workers, delay=choice.delay, note=choice.problem or "")
-            return _with_split(plan, readings) if explain else plan
-
-        def choose() -> FullPlan:
-            offer, version = partial(self._offer, request, route, home, readings, fit), readings.version()
-            best, *others = self._selector.choose(
-                key, offer, observe, overlap=_overlap(request), version=version, look=explain
-            )
-            plan = complete(best)
-            return replace(plan, runners_up=tuple(map(complete, others))) if explain else plan
-
-        key = _key(request, route)
+            return fitter.fit(code, redundancy)
+        key = _key(request, arithmetic)
         try:
-            return choose()
+            return self._choose(key, fitter, explain)
         except CapacityError:  # the choice was kept from a slightly smaller product, or a time of more memory
             self._selector.forget(key)
-            return choose()
+            return self._choose(key, fitter, explain)
 
-    def _recursive(self, request: Request, readings: Readings, explain: bool) -> FullPlan | None:
-        """A plan by Strassen's algorithm, if that is quicker than BLAS and takes A + B + C at most."""
-        flops = math.inf if explain else whole_cost(request.shape, request.dtype).flops
-        speeds = readings.speeds(request.dtype, flops)
-        return speeds and self._recursive_on_host(request, readings, speeds)
+    def _choose(self, key: Hashable, fitter: Fitter, explain: bool) -> Steps:
+        request = fitter.request
 
-    def _recursive_on_host(self, request: Request, readings: Readings, speeds: Speeds) -> FullPlan | None:
-        """The caller's threads take the products, so the plan is direct."""
-        dtype, shape, accuracy = request.dtype, request.shape, self._settings.accuracy
-        plan = _direct(request, Route("", dtype), readings)
-        capacity, piece, blocks = readings.capacity(request, HOST), plan.piece, plan.memory
-        if request.symmetric:
-            piece = piece._replace(m=-(-piece.m // 2), n=-(-piece.n // 2))
-            blocks = memory.block_memory(request, piece, dtype, None, None, moved=False)
-        # NumPy too copies the operands that BLAS cannot read, but it needs no second C.
-        second_c = whole_cost(piece, dtype).c_bytes * (request.has_out or piece != shape)
-        spare_bytes = min(capacity - blocks, whole_cost(shape, dtype).nbytes - second_c)
-        way = recursion.quickest(request, piece, speeds, spare_bytes, certifies=accuracy == "componentwise")
-        if way is None:
-            return None
-        workspace = way.workspace(piece, dtype)
-        return replace(
-            plan,
-            memory=blocks + workspace,
-            pieces=piece_count(shape, piece),
-            note=f"with {way}" + " above the diagonal" * request.symmetric,
-            piece=piece,
-            capacity=capacity,
-            native=False,
-            recursion=way,
-            accuracy=accuracy,
-            scratch=min(_CPU_SCRATCH, workspace // (8 * dtype.itemsize)),
+        def observe(sizes: Sequence[float | None]) -> tuple[list[list[WorkerView]], float | None]:
+            views, rate = self._readings.observe(sizes)
+            return views, rate if request.open_loop else self._settings.arrival_rate
+
+        def fitted(choice: Choice) -> Steps:
+            steps = fitter.fit(*choice.candidate.label)
+            if choice.workers is None:
+                return steps
+            return steps._replace(method=cast(CodedMethod, steps.method)._replace(workers=choice.workers))
+
+        offer, version = partial(self._offer, fitter), self._readings.version()
+        best, *others = self._selector.choose(
+            key, offer, observe, overlap=_overlap(request), version=version, look=explain
         )
+        if not explain:
+            return fitted(best)
+        runners_up = tuple(self._forecast(fitted(other), other).describe() for other in others)
+        return self._forecast(fitted(best), best, runners_up)
 
-    def _offer(
-        self, request: Request, route: Route, home: str, readings: Readings, fit: Fit, pool: Views
-    ) -> Offer:
+    def _forecast(self, steps: Steps, choice: Choice | None, runners_up: tuple[Plan, ...] = ()) -> Steps:
+        method = cast(CodedMethod, steps.method)
+        cost = task_cost(scheme_of(method.code), steps.arithmetic.gemms(steps.piece)[0], method.dtype)
+        forecast = Plan(split=self._readings.split(method.tasks, cost, method.workers), runners_up=runners_up)
+        if choice is not None:
+            forecast = replace(forecast, delay=choice.delay, note=choice.problem or "")
+        return steps._replace(method=method._replace(forecast=forecast))
+
+    def _offer(self, fitter: Fitter, pool: Views) -> Offer:
         """Every candidate that fits in memory, whole or in pieces. Raises ``CapacityError`` if none does."""
-        threads, workers = self._hardware.cpu_workers, max(1, sum(view.state == "live" for view in pool))
-        rate = statistics.fmean(
-            [v.rate for v in pool if v.rate] or [_CPU_RATE if home == HOST else _GPU_RATE]
-        )
-        nbytes = whole_cost(request.shape, route.dtype).nbytes
-        paused = workers > 1 and readings.pauses()
-        messages = not (self._hardware.local or paused) and nbytes > _CACHE_BYTES
+        hardware, on_host = self._pool.hardware, fitter.home == HOST
+        workers, rates = max(1, sum(view.state == "live" for view in pool)), [v.rate for v in pool if v.rate]
+        rate = statistics.fmean(rates or [_CPU_RATE if on_host else _GPU_RATE])
+        whole = whole_cost(fitter.request.shape, fitter.arithmetic.dtype)
+        pausing = workers > 1 and self._readings.pauses()
         master = costs.Master(
-            _CPU_BANDWIDTH if home == HOST else _GPU_BANDWIDTH,
-            task_seconds=_MESSAGES_SECONDS if messages else _TASK_SECONDS,
+            _CPU_BANDWIDTH if on_host else _GPU_BANDWIDTH,
+            task_seconds=_TASK_SECONDS
+            if hardware.local or whole.nbytes <= _CACHE_BYTES
+            else _MESSAGES_SECONDS,
             # Workers that outnumber the cores wait for each other's reads, which no task's time foretells.
-            crowding=max(0.0, threads / self._hardware.cores - 1) / workers,
-            gpu=home != HOST,
+            crowding=max(0.0, hardware.cpu_workers / hardware.cores - 1) / workers,
+            gpu=not on_host,
             solve_seconds=_SOLVE_SECONDS,
         )
         found, refusal = [], None
-        elastic, flops = self._hardware.elastic, whole_cost(request.shape, route.dtype).flops
-        sharers = candidates.with_newcomers(workers, flops, rate) if elastic else workers
-        for code in self._codes(request, route, sharers, master, rate, paused):
-            for redundancy in self._redundancies(code, workers, pool, paused=paused):
+        sharers = candidates.with_newcomers(workers, whole.flops, rate) if hardware.elastic else workers
+        for code in self._codes(fitter, sharers, master, rate, pausing):
+            for redundancy in self._redundancies(code, workers, pool, pausing):
                 try:
-                    plan = fit(code, redundancy)
+                    found.append(_candidate(fitter.fit(code, redundancy), master, workers))
                 except CapacityError as error:
                     refusal = error
-                    continue
-                copies = scheme_of(code).copies
-                one = costs.candidate(
-                    (code, redundancy), scheme_of(code), plan.piece, plan.dtype, master, workers,
-                    tasks=plan.tasks, parities=0 if copies else plan.tasks - code.threshold,
-                )  # fmt: skip
-                repeats = plan.pieces * (len(plan.limbs.pairs) if plan.limbs else 1)
-                found.append(replace(one, repeats=repeats))
         if refusal and not found:
             raise refusal
-        return Offer(candidates.brief(found, rate) if elastic else found, master.bandwidth, rate)
+        return Offer(candidates.brief(found, rate) if hardware.elastic else found, rate)
 
     def _codes(
-        self, request: Request, route: Route, workers: int, master: costs.Master, rate: float, pausing: bool
+        self, fitter: Fitter, workers: int, master: costs.Master, rate: float, pausing: bool
     ) -> Iterator[Code]:
-        shape, work = request.shape, route.dtype
         if self._settings.code:
             yield self._settings.code
             return
+        request, arithmetic = fitter.request, fitter.arithmetic
+        shape, dtype = arithmetic.gemms(arithmetic.longest(request.shape))[0], arithmetic.dtype
         # A stream may turn out short, so it must not count on other jobs to occupy the workers.
-        everyone = _overlap(request) == _MAPPED
-        least = candidates.TILES_IF_PAUSING if pausing else 1 if everyone else 0
+        least = candidates.TILES_IF_PAUSING if pausing else 1 if _overlap(request) == _MAPPED else 0
         grids = candidates.grids(shape, workers, least)
-        if master.gpu and request.source == HOST and whole_cost(shape, work).nbytes >= _WORTH_OVERLAPPING:
+        if master.gpu and request.source == HOST and whole_cost(shape, dtype).nbytes >= _WORTH_OVERLAPPING:
             grids = [grid for grid in grids if math.prod(grid) >= _OVERLAPPING_TILES] or grids
         if request.symmetric:
             yield from candidates.halves(shape, workers, least)
-        if request.symmetric or request.structured or pausing:
+        if request.symmetric or request.values.structured or pausing or Ban.DECODING in request.bans:
             yield from map(Uncoded, grids)
             return
         for grid in grids:
             # A parity is worth having only if making and using it is quicker than computing a tile again.
             scheme = scheme_of(code := Systematic(grid))
-            parity = sum(master.coding_seconds(scheme, shape, work, 1))
-            cheap = parity < task_cost(scheme, shape, work).flops / rate
-            yield code if cheap else Uncoded(grid)
+            parity = sum(master.coding_seconds(scheme, shape, dtype, 1))
+            yield code if parity < task_cost(scheme, shape, dtype).flops / rate else Uncoded(grid)
 
-    def _redundancies(self, code: Code, workers: int, pool: Views, *, paused: bool) -> list[float]:
+    def _redundancies(self, code: Code, workers: int, pool: Views, pausing: bool) -> list[float]:
         """With nothing late or uneven, spare tasks would only take cycles from the others."""
         if self._settings.redundancy:
             return [self._settings.redundancy]
-        if paused:
+        if pausing:
             return [candidates.redundancy_if_pausing(code, workers)]
-        uneven = any(view.variability >= 0.04 for view in pool)
-        return candidates.redundancies(code, workers, uneven=uneven or not self._settings.reinforce)
-
-    def _coded(
-        self,
-        request: Request,
-        route: Route,
-        home: str,
-        capacity: int,
-        task_limit: float,
-        workers: int,
-        code: Code,
-        redundancy: float,
-        piece: Shape | None = None,
-    ) -> FullPlan:
-        """The plan with this code, in the largest pieces that fit unless one is given."""
-        scheme, longest, accuracy = scheme_of(code), _longest_piece(request, route), self._settings.accuracy
-        work, tasks = (
-            working_type(code, route.dtype, promised_type(request.dtype)),
-            task_count(scheme, redundancy),
-        )
-        narrow = route.narrow if scheme.systematic and home != HOST and work == route.dtype else None
-        widens = narrow and (self._settings.verify or not isinstance(code, Uncoded))  # to scan and encode
-        certifies = accuracy == "componentwise" and not (route.limbs or isinstance(code, Uncoded))
-
-        def need(piece: Shape) -> int:
-            total = memory.block_memory(
-                request, piece, work, route.limbs, narrow, moved=home != request.source
-            )
-            if widens:
-                total += whole_cost(piece, work).a_bytes + whole_cost(piece, work).b_bytes
-            total += memory.coding_memory(scheme, piece, work, tasks, workers, gpu=home != HOST)
-            if accuracy == "reproducible":  # every tile's blocks are copies, and so is its result
-                total += whole_cost(piece, work).nbytes
-            return int(total / (1 - _SCRATCH_SHARE * certifies))
-
-        piece = piece or memory.fitting_piece(
-            request, piece_for_workers(request, longest, scheme, work, task_limit), need, capacity
-        )
-        if scheme.upper_only and piece.m < longest.m:
-            raise CapacityError("pieces off the diagonal are not symmetric")
-        needed, scratch = need(piece), _CPU_SCRATCH if home == HOST else _GPU_SCRATCH
-        if self._settings.memory_limit is not None or piece != longest:
-            scratch = min(scratch, int(_SCRATCH_SHARE * needed) // (3 * work.itemsize))
-        return FullPlan(
-            code=code,
-            redundancy=redundancy,
-            tasks=tasks,
-            memory=needed,
-            pieces=piece_count(request.shape, piece),
-            dtype=work,
-            piece=piece,
-            home=home,
-            capacity=capacity,
-            limbs=route.limbs,
-            narrow=narrow,
-            speculative=request.speculative and home != HOST,
-            symmetric=request.symmetric,
-            repeats=request.repeats,
-            accuracy=accuracy,
-            scratch=scratch,
-            short_of_memory=piece != longest,
-        )
+        uneven = not self._settings.reinforce or any(view.variability >= _UNEVEN for view in pool)
+        return candidates.redundancies(code, workers, uneven=uneven)
 
 
-def _direct(request: Request, route: Route, readings: Readings) -> FullPlan:
-    piece = longest = _longest_piece(request, route)
-    need = partial(
-        memory.block_memory, request, work=route.dtype, limbs=route.limbs, narrow=route.narrow, moved=False
-    )
-    capacity = 0
-    if all(piece) and (need(piece) or whole_cost(piece, request.dtype).c_bytes > _SMALL_BYTES):
-        capacity = readings.capacity(request, request.source)
-        piece = memory.fitting_piece(request, piece, need, capacity)
-    native = piece == request.shape and route.dtype == request.dtype and not request.resident
-    native &= request.source == HOST  # CuPy's product would obey CUPY_TF32
-    if request.symmetric:  # NumPy keeps the symmetry of what it need not copy
-        native &= all(request.in_place) and request.types[0] == request.dtype
-    return FullPlan(
-        memory=need(piece) if all(piece) else 0,
-        pieces=piece_count(request.shape, piece) if all(piece) else 1,
-        note=route.why_direct or "",
-        dtype=route.dtype,
-        piece=piece,
-        home=request.source,
-        capacity=capacity,
-        limbs=route.limbs,
-        narrow=route.narrow,
-        resident=request.resident,
-        symmetric=request.symmetric,
-        repeats=request.repeats,
-        native=native or not all(piece),
-        short_of_memory=piece != longest,
-    )
-
-
-def _resident(request: Request, route: Route, readings: Readings, accuracy: str) -> FullPlan:
-    """The stripes decide who does what, so all that is left to plan is how many columns go at a time."""
-    shape, code, workers = request.shape, request.code, readings.workers()
-    capacity = readings.capacity(request, request.source)
-
-    def need(piece: Shape) -> int:
-        blocks = memory.block_memory(request, piece, route.dtype, route.limbs, None, moved=False)
-        return blocks + memory.resident_memory(piece, route.dtype, workers)
-
-    if accuracy == "reproducible" and not route.limbs:  # the very tiles of an ordinary product
-        code = Uncoded((candidates.fixed_blocks(shape.m), 1))
-        piece = longest = shape._replace(n=-(-shape.n // candidates.fixed_blocks(shape.n)))
-        _check_reproducible(need(piece), capacity)
-    else:
-        piece = memory.fitting_piece(request, longest := shape, need, capacity)
-    return FullPlan(
-        code=code,
-        tasks=workers,
-        memory=need(piece),
-        pieces=piece_count(shape, piece),
-        dtype=route.dtype,
-        piece=piece,
-        home=request.source,
-        capacity=capacity,
-        limbs=route.limbs,
-        resident=True,
-        repeats=request.repeats,
-        accuracy=accuracy,
-        short_of_memory=piece != longest,
-    )
-
-
-def _reproducible(request: Request, route: Route, fit: Fit) -> FullPlan:
-    """Tiles that depend on the shape alone. If memory is short, the same tiles go a row or one at a time."""
-    whole = _longest_piece(request, route)
-    rows, columns = candidates.fixed_blocks(whole.m), candidates.fixed_blocks(whole.n)
-    row = whole._replace(m=-(-whole.m // rows))
-    ways: list[tuple[Code, Shape]] = [
-        (UncodedHalf(rows) if request.symmetric else Uncoded((rows, columns)), whole)
-    ]
-    ways += [(Uncoded((1, columns)), row)] * (not request.symmetric)
-    ways += [(Uncoded(1), row._replace(n=-(-whole.n // columns)))]
-    for code, piece in ways:
-        if (plan := fit(code, piece=piece)).memory <= plan.capacity:
-            break
-    _check_reproducible(plan.memory, plan.capacity)
-    return plan
-
-
-def _check_reproducible(needed: int, capacity: int) -> None:
-    if needed > capacity:
-        raise CapacityError(
-            f"a reproducible product of this shape needs {size_text(needed)} of working memory and has "
-            f"{size_text(max(capacity, 0))}, and smaller tiles would change its bits; raise memory_limit"
-        )
-
-
-def _with_split(plan: FullPlan, readings: Readings) -> FullPlan:
-    assert plan.code is not None
-    cost = task_cost(scheme_of(plan.code), plan.piece, plan.dtype)
-    return replace(plan, split=readings.split(plan.tasks, cost, plan.workers))
-
-
-def _longest_piece(request: Request, route: Route) -> Shape:
-    return request.shape._replace(k=route.span) if route.span else request.shape
+def _candidate(steps: Steps, master: costs.Master, workers: int) -> Candidate:
+    method, (shape, count) = cast(CodedMethod, steps.method), steps.arithmetic.gemms(steps.piece)
+    label, scheme, tasks = (method.code, method.redundancy), scheme_of(method.code), method.tasks
+    parities = 0 if scheme.copies else tasks - scheme.threshold
+    one = costs.candidate(label, scheme, shape, method.dtype, master, workers, tasks=tasks, parities=parities)
+    return replace(one, repeats=steps.pieces * count)
 
 
 def _overlap(request: Request) -> int:
     return 1 if not request.streamed else _SUBMITTED if request.open_loop else _MAPPED
 
 
-def _key(request: Request, route: Route) -> tuple[object, ...]:
+def _key(request: Request, arithmetic: Arithmetic) -> Hashable:
     """What like products share: each size is cut to its leading three bits, and magnitudes to limbs."""
     spare = [max(0, size.bit_length() - 3) for size in request.shape]
     shape = Shape(*(n >> bits << bits for n, bits in zip(request.shape, spare, strict=True)))
-    return request._replace(
-        shape=shape, magnitudes=None, speculative=False
-    ), route.limbs and route.limbs.pairs
+    values, bans = request.values._replace(magnitudes=(1, 1)), request.bans - {Ban.SPECULATION}
+    return request._replace(shape=shape, values=values, bans=bans), arithmetic.gemms(shape)

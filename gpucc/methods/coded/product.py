@@ -1,237 +1,210 @@
-"""The caller's side of one coded product that fits in memory: start, wait, decode, check and certify."""
+"""A GEMM as the tasks of a code, from the caller's side: start, wait, decode, check and certify."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
-from typing import Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
-from gpucc.codes import Decoding, Point, accuracy, scheme_of
+import numpy as np
+
+from gpucc.codes import Code, Decoding, Point, Uncoded, accuracy, scheme_of
 from gpucc.codes.cache import decoding_for
-from gpucc.codes.families import Blocks
 from gpucc.core.context import Context
-from gpucc.core.operand import Problem
-from gpucc.core.plan import FullPlan
+from gpucc.core.operand import Block
+from gpucc.core.plan import Plan
+from gpucc.core.problem import Problem
+from gpucc.core.promise import Promise
 from gpucc.core.reports import Report
-from gpucc.core.shapes import task_cost
+from gpucc.core.request import HOST, Ban
+from gpucc.core.retry import Retry, rounds_badly
+from gpucc.core.shapes import Shape, task_cost, task_count, whole_cost
+from gpucc.delay.costs import batch_length
 from gpucc.devices import CPU, Array, Buffer, get_device
-from gpucc.engine.routes import promised_type
-from gpucc.engine.runtime import Runtime
 from gpucc.errors import AccuracyError
-from gpucc.methods.coded import decoding as decoder
+from gpucc.methods.coded.blame import culprits
+from gpucc.methods.coded.decoding import decode
 from gpucc.methods.coded.encoder import Encoder, twins
 from gpucc.methods.coded.staging import Download
 from gpucc.methods.coded.tasks import CodedTasks
 from gpucc.tasks.group import TaskGroup
-from gpucc.tasks.state import Progress
+from gpucc.tasks.members import Member
+from gpucc.tasks.pool import Pool
+from gpucc.tasks.state import Progress, Result
 from gpucc.verify.certificate import Certifier
-from gpucc.verify.inspection import SAMPLE_MARGIN, Entry, Inspector, plain_error
+from gpucc.verify.inspection import SAMPLE_MARGIN, Inspector, may_round_too_far, plain_error
 from gpucc.verify.scaling import patch
 
 T = TypeVar("T")
 
 
-class RoundsBadly(Exception):
-    """A sample of the product's entries missed the promise, and no worker is to blame."""
+class CodedMethod(NamedTuple):
+    """See ``Method``."""
 
-    def __init__(self, grid: Blocks) -> None:
-        self.grid = grid
+    pool: Pool
+    code: Code
+    redundancy: float
+    dtype: np.dtype[Any]
+    home: str  # the device that encodes and decodes
+    pool_size: int
+    narrow: bool = False  # tensor cores read the plain tiles' blocks in a type of their own
+    repeats: bool = False  # the sums may round badly
+    speculates: bool = False  # a GPU begins before the host has seen whether the operands are ordinary
+    tight: bool = False  # one piece's blocks must be gone before the next one's are read
+    scratch: int = 0  # entries in a temporary array of the certificate
+    workers: tuple[int, ...] | None = None  # those selected; None for all
+    forecast: Plan = Plan()  # its split, delay, runners-up and note
 
+    @property
+    def tasks(self) -> int:
+        return task_count(scheme_of(self.code), self.redundancy)
 
-class NotOrdinary(Exception):
-    """A speculative plan does not suit these operands."""
+    def memory(self, shape: Shape, promise: Promise) -> int:
+        """The peak of shards and results, with two tasks at each worker."""
+        scheme, tasks, held = scheme_of(self.code), self.tasks, 2 * self.pool_size
+        whole, (_, a, b, c) = whole_cost(shape, self.dtype), task_cost(scheme, shape, self.dtype)
+        if scheme.systematic:
+            # Nothing on a good day. On a bad one, a second C and the shards of a few parities.
+            total = whole.c_bytes + min(held, tasks - scheme.threshold + 1) * (a + b + 2 * c)
+        else:
+            of_a = min(tasks, batch_length(scheme.rows * scheme.inner, a, self.home != HOST) + held)
+            of_b = min(tasks, batch_length(scheme.columns * scheme.inner, b, self.home != HOST) + held)
+            total = of_a * a + of_b * b + (tasks + 1) * c
+        if self.narrow and self._scans(promise):  # the operands are widened first
+            total += whole.a_bytes + whole.b_bytes
+        if promise.fixed_bits:  # every tile's blocks are copies, and so is its result
+            total += whole.nbytes
+        return total
+
+    def describe(self) -> Plan:
+        return replace(self.forecast, code=self.code, redundancy=self.redundancy, tasks=self.tasks)
+
+    def prepared(self, promise: Promise, context: Context, pieces: int) -> AbstractContextManager[Any]:
+        encoder = get_device(self.home) if self.home != HOST or self._scans(promise) else None
+        return self.pool.working(context, pieces, self.dtype, encoder, fixed_bits=promise.fixed_bits)
+
+    @np.errstate(all="ignore")
+    def gemm(self, a: Block, b: Block, promise: Promise, context: Context) -> Array:
+        if context.expired():
+            raise context.timeout_error(
+                " before a worker could begin it; raise it, or submit fewer jobs at once"
+            )
+        with (
+            TaskGroup(self.pool, context) as group,
+            CodedProduct(self, a, b, promise, group, context) as product,
+        ):
+            c = product.take()
+        if self.tight:
+            self.pool.control().ask(lambda: None)  # until then the coordinator holds this piece's blocks
+        return c
+
+    def _scans(self, promise: Promise) -> bool:
+        return promise.verify or not isinstance(self.code, Uncoded)
 
 
 class CodedProduct:
-    """Leaving its ``with`` block closes the job, whatever happened, and lets go of every array."""
+    """One GEMM. Leaving its ``with`` block lets go of every array, even if a traceback holds on to it."""
 
-    def __init__(self, runtime: Runtime, plan: FullPlan, problem: Problem, context: Context) -> None:
-        assert plan.code is not None
-        self._code, self._scheme, self._plan, self._context = plan.code, scheme_of(plan.code), plan, context
-        self._pool, self._verify = runtime.pool, runtime.settings.verify
-        self._group = TaskGroup(runtime.pool, context)
-        self._source, self._promised = problem.device, promised_type(problem.dtype)
-        self._amplification = accuracy.amplification_limit(plan.dtype, self._promised)  # the most allowed
-        self._problem = problem
+    def __init__(
+        self, method: CodedMethod, a: Block, b: Block, promise: Promise, group: TaskGroup, context: Context
+    ) -> None:
+        self._method, self._a, self._b, self._promise = method, a, b, promise
+        self._group, self._context, self._scheme = group, context, scheme_of(method.code)
+        self._source, self._lanes = b.operand.device, method.pool.lanes(get_device(method.home))
+        self._tasks, self._download = self._encoded(), None
+        if self._tasks.device is not self._source and self._scheme.systematic and not self._scheme.upper_only:
+            batch, m, _, n = self._tasks.shape
+            self._download = Download((batch, m, n), self._tasks.dtype, self._tasks.layout.windows)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *details: object) -> None:
-        self._group.close()
-        if self._plan.short_of_memory:
-            self._pool.control().ask(lambda: None)
+        self._tasks.out = None  # a task that hangs must not keep C
         vars(self).clear()
 
-    def start(self, a: Array, b: Array) -> None:
-        """Hand the job to the workers. Their threads encode each task as they come to it."""
-        plan, scheme, context = self._plan, self._scheme, self._context
-        if context.expired():
-            raise context.timeout_error(
-                " before a worker could begin it; raise it, or submit fewer jobs at once"
-            )
-        self._a, left = a, self._encoder(a, plan.home)
-        points, tasks = list(scheme.points(plan.tasks)), plan.tasks
+    def take(self) -> Array:
+        """C, on the operands' device. The workers' threads encode each task as they come to it."""
+        method, tasks, scheme = self._method, self._tasks, self._scheme
+        owner = self._group.share(
+            tasks.next_task,
+            scheme.threshold,
+            method.tasks,
+            task_cost(scheme, tasks.shape, tasks.dtype),
+            workers=method.workers,
+            announces=self._download is not None,
+            prefer=tasks.assigner.prefer,
+        )
+        if method.speculates and not self._is_ordinary():
+            raise Retry(Ban.SPECULATION)
+        while True:
+            progress, decoding = self._wait_until_decodable()
+            work = partial(decode, tasks, progress, decoding, self._lanes.decode)
+            c = self._interruptibly(work) if tasks.device is CPU else work()  # a GPU's C is this thread's
+            results = {p: r for p, r in progress.results.items() if decoding.tiles or p in scheme.tiles}
+            worst, liars = self._inspect(c, decoding, results)
+            if not liars:
+                self._group.accept(results.values())
+                return self._finish(c, decoding, results, self._error(c, decoding, worst))
+            self._group.blame(liars, f"its result put an error of {worst:.1e} into a product")
+            self._group.want(owner, scheme.threshold)
+            del c, work, progress, results
+
+    def _encoded(self) -> CodedTasks:
+        scheme, lanes, fixed_bits = self._scheme, self._lanes, self._promise.fixed_bits
+        points, adopt = list(scheme.points(self._method.tasks)), self._source.adopt
+        left = Encoder(adopt(self._a.read()), scheme, lanes.intake, lanes.encode, fixed_bits=fixed_bits)
+        right = Encoder(
+            adopt(self._b.read()), scheme, lanes.intake, lanes.encode, left, fixed_bits=fixed_bits
+        )
         left.expect(points)
-        self._b, right = b, self._encoder(b, left.device.name, left)
-        right.expect(points, twins(scheme, tasks))
-        if self._verify or not scheme.tiles.keys() >= set(points):
-            if plan.speculative:
+        right.expect(points, twins(scheme, self._method.tasks))
+        if self._promise.verify or not scheme.tiles.keys() >= set(points):
+            if self._method.speculates:
                 left.scan_ahead()
                 right.scan_ahead()
             else:
                 _ = right.lines  # scan both now, so that no task waits for it
-
-        self._product = product = CodedTasks(scheme, left, right, points)
-        self._lane, self._download = self._pool.lanes(product.device).decode, None
-        if product.device is not self._source and scheme.systematic and not scheme.upper_only:
-            shape = *product.shape[:2], product.shape.n
-            self._download = Download(shape, product.dtype, product.layout.windows)
-        self._owner = self._group.share(
-            product.next_task,
-            scheme.threshold,
-            tasks,
-            task_cost(scheme, product.shape, product.dtype),
-            workers=plan.workers,
-            announces=self._download is not None,
-            prefer=product.assigner.prefer,
-        )
-        if plan.speculative and not self._is_ordinary():
-            raise NotOrdinary
-
-    def wait(self) -> tuple[Progress, Decoding]:
-        """Results that decode accurately, and their weights. It asks for more until it has such."""
-        while True:
-            progress = self._receive()
-            if self._plan.accuracy == "componentwise":
-                progress = self._group.linger(progress, self._scheme.tiles.keys())
-            results = progress.results
-            if missing := self._scheme.missing(results):
-                self._want(len(results) + len(missing), missing)
-            elif decoding := self._interruptibly(partial(self._accurate_decoding, results)):
-                return progress, decoding
-
-    def decode(self, progress: Progress, decoding: Decoding) -> Buffer:
-        product = self._product
-        self._progress, self._decoding = progress, decoding
-        work = partial(decoder.decode, product, progress, decoding, self._lane)
-        # A GPU's C belongs to this thread's stream.
-        return self._interruptibly(work) if product.device is CPU else work()
-
-    def check(self, c: Buffer) -> bool:
-        """Whether ``c`` stands. If a worker is to blame for an error, it is set aside and its part redone."""
-        product, decoding, work = self._product, self._decoding, self._plan.dtype
-        mixed, k = bool(decoding.tiles), product.shape.k
-        results = {p: r for p, r in self._progress.results.items() if mixed or p in self._scheme.tiles}
-        tolerance = accuracy.tolerance(self._promised, k)
-        amplification, reproducible = max(1.0, decoding.amplification), product.right.fixed_bits
-        worst = Entry()
-        if mixed or self._verify:
-            inspector = Inspector(product.scanned(), c, self._lane)
-            if mixed:
-                worst = inspector.spot_check()
-            if self._verify:
-                worst = max(
-                    worst, inspector.project(amplification * accuracy.product_error(work, k), tolerance)
-                )
-            if SAMPLE_MARGIN * worst.error > tolerance and (
-                liars := inspector.culprits(worst, self._scheme, results)
-            ):
-                reason = f"its result put an error of {worst.error:.1e} into a product"
-                self._group.blame(liars, reason)
-                self._want(self._scheme.threshold, ())
-                return False
-        measured = SAMPLE_MARGIN * worst.error
-        # Plain tiles are as good as BLAS makes them. In single precision that may not be good enough.
-        doubtful = work.char in "fF" and k * accuracy.roundoff(work) > tolerance
-        if doubtful and not mixed:
-            operands = product.left.plain, product.right.plain
-            sampled = SAMPLE_MARGIN * plain_error(self._lane, *operands, c, fixed=reproducible)
-            measured = sampled if reproducible else max(measured, sampled)  # no chance may decide its bits
-        rejected = (mixed or doubtful) and measured > tolerance
-        estimate = accuracy.error_estimate(work, k, repeats=self._plan.repeats, amplification=amplification)
-        self._c = c
-        self._group.accept(results.values())
-        self._error = max(min(estimate, tolerance), measured, worst.error)
-        self._report(0.0 if rejected or self._plan.limbs else self._error)
-        if rejected:
-            raise RoundsBadly(self._code.t)
-        return True
-
-    def certify(self) -> Array:
-        """The finished block on the operands' device, with what a code cannot give multiplied plainly."""
-        product, c, plan = self._product, self._c, self._plan
-        self._lane.wait(c)
-        if self._decoding.tiles and plan.accuracy == "componentwise" and not plan.limbs:
-            with c.device.stage("certify"):
-                self._context.record(Report(recomputed=self._repair()))
-        # Adopting it again orders the download after what this thread has written to it since decoding.
-        array = c.array if c.device is self._source else self._to_host(c.device.adopt(c.array))
-        if self._decoding.tiles or self._verify:
-            patch(self._a, self._b, array, product.left.lines.special, product.right.lines.special)
-        return array
+        return CodedTasks(scheme, left, right, points)
 
     def _is_ordinary(self) -> bool:
-        """The host's look at the operands, which a speculative plan takes while the products run."""
-        if not self._plan.limbs and self._problem.has_repeats() != self._plan.repeats:
+        """The host's look at the operands, which it takes while a speculative product runs."""
+        problem = Problem(self._a.operand, self._b.operand, self._promise.dtype)
+        if not self._promise.whole and problem.has_repeats() != self._method.repeats:
             return False
-        return self._product.right.agrees()
+        return self._tasks.right.agrees()
 
-    def _to_host(self, c: Buffer) -> Array:
-        if self._download is None:
-            return c.device.download(c)
-        tiles, decoded = self._scheme.tiles, set(self._decoding.tiles)
-        results = self._progress.results
-        return self._download.finish(c, {results[p].buffer for p in results if tiles.get(p) not in decoded})
+    def _wait_until_decodable(self) -> tuple[Progress, Decoding]:
+        """Results that decode accurately, and their weights. It asks for more until it has such."""
+        group, scheme = self._group, self._scheme
+        while True:
+            if not isinstance(progress := group.wait(), Progress):
+                if self._download:
+                    self._download.take({point: result.buffer for point, result in group.results.items()})
+                continue
+            if self._promise.componentwise or self._promise.whole:  # a parity stands in only for what is late
+                progress = group.linger(progress, scheme.tiles.keys())
+            if missing := scheme.missing(progress.results):
+                group.want(progress.owner, len(progress.results) + len(missing), missing)
+            elif decoding := self._interruptibly(partial(self._accurate_decoding, progress)):
+                return progress, decoding
 
-    def _repair(self) -> int:
-        """Recompute the decoded entries that cannot be certified, and count them."""
-        product, scheme, problem = self._product, self._scheme, self._problem
-        noise, ctol = (
-            accuracy.decoding_noise(self._error, self._plan.dtype),
-            accuracy.componentwise_tolerance(self._promised),
-        )
-        certifier = Certifier(product.scanned(), self._c.array, self._lane, noise, ctol, self._plan.scratch)
-        windows = [(slice(None), slice(None))]
-        if scheme.systematic:
-            decoded = set(self._decoding.tiles)
-            windows = [
-                window for point, window in product.layout.windows.items() if scheme.tiles[point] in decoded
-            ]
-        recomputed = 0
-        for rows, columns in (certifier.suspects(*window) for window in windows):
-            if rows.any() and columns.any():
-                largest = product.left.lines.up.max() * product.right.lines.up.max() * self._plan.pieces
-                if noise * largest < 0.5 and problem.b.is_whole() and problem.a.is_whole():
-                    break  # rounding to whole numbers will remove all of the noise
-                for count in certifier.repair(rows, columns):
-                    recomputed += count
-                    self._check_time()
-        return recomputed
-
-    def _encoder(self, block: Array, home: str, partner: Encoder | None = None) -> Encoder:
-        lanes = self._pool.lanes(get_device(home))
-        encoder = Encoder(self._source.adopt(block), self._scheme, lanes.intake, lanes.encode, partner)
-        encoder.fixed_bits = self._plan.accuracy == "reproducible" and not self._plan.limbs
-        return encoder
-
-    def _receive(self) -> Progress:
-        while not isinstance(news := self._group.wait(), Progress):
-            if self._download:
-                self._download.take({point: result.buffer for point, result in self._group.results.items()})
-        return news
-
-    def _accurate_decoding(self, results: Collection[Point]) -> Decoding | None:
+    def _accurate_decoding(self, progress: Progress) -> Decoding | None:
         """The weights if they are good enough. If not, it asks for more results."""
-        scheme, limit, context, product = self._scheme, self._amplification, self._context, self._product
-        provable, planned, want = self._plan.limbs is not None, self._plan.tasks, self._want
-        decoding = decoding_for(scheme, results)
+        scheme, group, context, k = self._scheme, self._group, self._context, self._tasks.shape.k
+        limit, planned = (
+            accuracy.amplification_limit(self._method.dtype, self._promise.dtype),
+            self._method.tasks,
+        )
+        provable, decoding = self._promise.whole, decoding_for(scheme, progress.results)
         target = max(0.6 * limit, 1.2 * accuracy.ideal_amplification(scheme))
         if decoding.amplification <= limit:
             if not provable:
                 return decoding
-            bound = accuracy.worst_case_error(scheme, decoding, product.shape.k)
-            if bound <= (allowed := accuracy.provable_tolerance(scheme, product.shape.k)):
+            bound = accuracy.worst_case_error(scheme, decoding, k)
+            if bound <= (allowed := accuracy.provable_tolerance(scheme, k)):
                 return decoding
             target = 0.7 * decoding.amplification * allowed / bound
         if len(decoding.points) > 3 * planned + 32:
@@ -242,19 +215,77 @@ class CodedProduct:
         points = []
         for point in scheme.top_up(decoding.points, target):
             points.append(point)
-            if self._owner.closed or context.expired():
+            if progress.owner.closed or context.expired():
                 return None
-        want(len(decoding.points) + len(points), points)
+        group.want(progress.owner, len(decoding.points) + len(points), points)
         return None
 
-    def _want(self, needed: int, points: Collection[Point]) -> None:
-        self._group.want(self._owner, needed, points)
+    def _inspect(
+        self, c: Buffer, decoding: Decoding, results: Mapping[Point, Result]
+    ) -> tuple[float, set[Member]]:
+        """The worst error that was found, and the workers that are to blame for it."""
+        if not (decoding.tiles or self._promise.verify):
+            return 0.0, set()
+        operands, amplification = self._tasks.scanned(), max(1.0, decoding.amplification)
+        inspector = Inspector(operands, c, self._lanes.decode)
+        worst = inspector.worst(self._promise, amplification, decoded=bool(decoding.tiles))
+        if SAMPLE_MARGIN * worst.error <= self._promise.normwise(self._tasks.shape.k):
+            return worst.error, set()
+        return worst.error, culprits(operands, worst, self._scheme, results)
+
+    def _error(self, c: Buffer, decoding: Decoding, worst: float) -> float:
+        """The estimate for the report. It asks for a retry if rounding has broken the promise."""
+        method, promise, tasks, k = self._method, self._promise, self._tasks, self._tasks.shape.k
+        tolerance, measured, judged = promise.normwise(k), SAMPLE_MARGIN * worst, bool(decoding.tiles)
+        if not decoding.tiles and may_round_too_far(method.dtype, k, tolerance):
+            operands, judged = (tasks.left.plain, tasks.right.plain), True
+            sampled = SAMPLE_MARGIN * plain_error(self._lanes.decode, *operands, c, fixed=promise.fixed_bits)
+            measured = sampled if promise.fixed_bits else max(measured, sampled)  # no chance may decide bits
+        self._context.record(Report(method.code, verified=promise.verify))
+        if judged and measured > tolerance:
+            raise rounds_badly(narrow=method.narrow)
+        amplification = max(1.0, decoding.amplification)
+        estimate = accuracy.error_estimate(
+            method.dtype, k, repeats=method.repeats, amplification=amplification
+        )
+        return 0.0 if promise.whole else max(min(estimate, tolerance), measured, worst)
+
+    def _finish(self, c: Buffer, decoding: Decoding, results: Mapping[Point, Result], error: float) -> Array:
+        """What a code cannot give is multiplied plainly."""
+        tasks, recomputed = self._tasks, 0
+        self._lanes.decode.wait(c)
+        if decoding.tiles and self._promise.componentwise:
+            with c.device.stage("certify"):
+                recomputed = self._certify(c, decoding, error)
+        self._context.record(Report(error_estimate=error, recomputed=recomputed))
+        array = c.array
+        if c.device is not self._source:
+            c = c.device.adopt(array)  # which orders the download after what this thread has written since
+            kept = {r.buffer for p, r in results.items() if self._scheme.tiles.get(p) not in decoding.tiles}
+            array = self._download.finish(c, kept) if self._download else c.device.download(c)
+        if decoding.tiles or self._promise.verify:
+            patch(self._a.read(), self._b.read(), array, tasks.left.lines.special, tasks.right.lines.special)
+        return array
+
+    def _certify(self, c: Buffer, decoding: Decoding, error: float) -> int:
+        """Recompute the decoded entries that cannot be certified, and count them."""
+        operands, a, b = self._tasks.scanned(), self._a.operand, self._b.operand
+        certifier = Certifier(
+            operands, c.array, self._lanes.decode, error, self._promise, self._method.scratch
+        )
+        windows = [(slice(None), slice(None))]
+        if self._scheme.systematic:
+            decoded, tiles = set(decoding.tiles), self._scheme.tiles
+            windows = [
+                window for point, window in self._tasks.layout.windows.items() if tiles[point] in decoded
+            ]
+        if not (suspects := certifier.suspects(windows)):
+            return 0
+        spans = -(-a.stack.shape[2] // self._tasks.shape.k)
+        largest = operands.rows.up.max() * operands.columns.up.max() * spans
+        if certifier.noise * largest < 0.5 and b.is_whole() and a.is_whole():
+            return 0  # rounding to whole numbers will remove all of the noise
+        return certifier.repair(suspects, self._group.check_time)
 
     def _interruptibly(self, work: Callable[[], T]) -> T:
-        return self._context.interruptibly(self._code, work, self._check_time)
-
-    def _check_time(self) -> None:
-        self._group.check_time()
-
-    def _report(self, error: float) -> None:
-        self._context.record(Report(self._code, error_estimate=error, verified=self._verify))
+        return self._context.interruptibly(self._method.code, work, self._group.check_time)

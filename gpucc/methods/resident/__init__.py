@@ -1,4 +1,4 @@
-"""Matrices whose stripes stay on the workers. Begin with ``forms``.
+"""Matrices whose stripes stay on the workers. Begin with ``method``.
 
 A ``source`` reads and encodes stripes. Its ``placement`` keeps the workers' ``holdings`` suited to the pool,
 on the thread of the ``placer``. A ``product`` makes ``attempts`` until enough tasks are done, has their

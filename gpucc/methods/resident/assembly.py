@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from gpucc import blas
 from gpucc.codes.parity import Part, Recovery
 from gpucc.devices import CPU, Buffer, Lane
-from gpucc.devices.base import Floats
+from gpucc.devices.base import Doubles
 from gpucc.methods.resident.source import HOST_LANE, StripeSource
 from gpucc.verify.scaling import Lines, equilibrate, safe_range
 from gpucc.workers.base import Shard
@@ -42,8 +42,8 @@ class Decoded(NamedTuple):
 
     lines: slice
     stripes: tuple[int, ...]
-    amplification: float | Floats  # of a plain product's error, for all their entries or for each
-    gain: float | Floats  # the same if every error has the worst sign
+    amplification: float | Doubles  # of a plain product's error, for all their entries or for each
+    gain: float | Doubles  # the same if every error has the worst sign
 
 
 class Assembly(ABC):
@@ -262,6 +262,6 @@ def new_result(lane: Lane, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Buff
 
 
 @blas.guarded
-def _mix(weights: Floats, blocks: NDArray[Any]) -> NDArray[Any]:
+def _mix(weights: Doubles, blocks: NDArray[Any]) -> NDArray[Any]:
     """``Σ weights[i, j] · blocks[j]`` for each i."""
     return (weights @ blocks.reshape(len(blocks), math.prod(blocks.shape[1:]))).reshape(-1, *blocks.shape[1:])

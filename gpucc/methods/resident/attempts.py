@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from gpucc.codes.parity import Part
+from gpucc.core.request import Ban
+from gpucc.core.retry import Retry
 from gpucc.core.shapes import Shape, TaskCost, whole_cost
 from gpucc.errors import GpuccError
 from gpucc.methods.resident.assembly import Assembly, Recoveries, StripeResult
@@ -23,10 +25,6 @@ from gpucc.workers.base import Outcome, Shard, Stripes, Work
 
 _POLL_SECONDS = 0.02  # for news of workers that become overdue, or join
 _PROBE_SECONDS = 1.0  # between tasks that only time a worker
-
-
-class NeedsWorkers(Exception):
-    """The shards cannot give this product, and the master's own would not do. It must be an ordinary one."""
 
 
 @dataclass(eq=False)
@@ -139,7 +137,7 @@ class Attempts:
     def _attempt(self, cover: Cover[Member]) -> Attempt:
         if (attempt := self._attempts.get(cover)) is None:
             if cover.uncovered and self._assembly.source.fixed_bits:
-                raise NeedsWorkers  # the master's products might have other bits
+                raise Retry(Ban.SHARDS)  # the master's products might have other bits
             again = bool(self._tasks)
             tasks = [self._task(batch, cover.recoveries, again=again) for batch in cover.batches]
             attempt = self._attempts[cover] = Attempt(cover, tasks, list(cover.uncovered))

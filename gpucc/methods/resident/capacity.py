@@ -14,10 +14,6 @@ from gpucc.tasks.members import Member
 from gpucc.workers.base import FreeMemory
 
 
-class WorkersFull(CapacityError):
-    """Smaller pieces would not help."""
-
-
 def capacities(
     source: StripeSource, memories: Mapping[Member, FreeMemory], held: Mapping[Member, Collection[Part]]
 ) -> dict[Member, float]:
@@ -42,7 +38,7 @@ def refusal(
     remedies = "add workers, give them more memory, " + (
         f"use a smaller dtype, or pass survive={survives}" if survives >= 0 else "or use a smaller dtype"
     )
-    return WorkersFull(
+    return CapacityError(
         f"a resident matrix of {source.m * source.k:,} {source.dtype} entries takes {size_text(plain)}"
         f"{protected}. The {len(memories)} workers have room for {size_text(sum(free))} in all, from "
         f"{size_text(min(free))} to {size_text(max(free))} each. Nothing was sent; {remedies}"

@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 from gpucc import blas
 from gpucc.codes import accuracy
 from gpucc.codes.parity import Part
-from gpucc.core.plan import FullPlan
+from gpucc.core.promise import Promise
 from gpucc.devices import Buffer, Lane
-from gpucc.devices.base import Floats
+from gpucc.devices.base import Doubles
 from gpucc.methods.resident.assembly import Assembly, Decoded, Recoveries, StripeResult, Summing, runs
 from gpucc.methods.resident.source import SAMPLED_LINES, StripeSource
+from gpucc.verify.certificate import noise_and_need
 from gpucc.verify.inspection import SAMPLE_MARGIN, plain_error
+from gpucc.verify.projection import random_weights
 
-_SLACK = 1.02  # for the rounding of the bounds themselves
 _MIXING_STEPS = 128  # roundings in encoding and decoding, at most
 _SAMPLED_SHARE = 64  # one term in so many is read, to bound a sum from below
 _LINE_BYTES = 16 << 20  # of the matrix, read at once in double precision
@@ -30,7 +31,7 @@ _rng = np.random.default_rng()
 
 
 def certified(
-    assembly: Assembly, c: NDArray[Any], part: Decoded, plan: FullPlan, promised: np.dtype[Any]
+    assembly: Assembly, c: NDArray[Any], part: Decoded, promise: Promise, *, repeats: bool
 ) -> float:
     """The error of the decoded entries, or infinity unless all of them keep the promise.
 
@@ -41,16 +42,15 @@ def certified(
     if rows.special[0, part.lines].any() or columns.special.any() or not np.isfinite(c[part.lines]).all():
         return np.inf
     scales = np.outer(rows.norms[0, part.lines], columns.norms[0])
-    if plan.limbs:  # rounding will make it exact, whatever the errors' signs
+    if promise.whole:  # rounding will make it exact, whatever the errors' signs
         exact = scales * part.gain * (inner + _MIXING_STEPS) * accuracy.DOUBLE_ROUNDOFF < 0.25
         return 0.0 if exact.all() else np.inf
-    plain = accuracy.error_estimate(plan.dtype, inner, repeats=plan.repeats)
-    unit = plain if plan.repeats else accuracy.product_error(plan.dtype, inner)
+    plain = accuracy.error_estimate(c.dtype, inner, repeats=repeats)
+    unit = plain if repeats else accuracy.product_error(c.dtype, inner)
     error = np.maximum(plain, unit * np.asarray(part.amplification))
-    sound = error <= accuracy.tolerance(promised, inner)
-    if plan.accuracy == "componentwise":
-        noise = accuracy.decoding_noise(1.0, plan.dtype) * error
-        needed = _SLACK * noise / accuracy.componentwise_tolerance(promised)
+    sound = error <= promise.normwise(inner)
+    if promise.componentwise:
+        noise, needed = noise_and_need(error, c.dtype, promise)
         angles = np.add.outer(rows.angles[0, part.lines], columns.angles[0])
         shown = (np.cos(angles) >= needed) | (abs(c[part.lines]) >= (needed + noise) * scales)
         if not shown.all():
@@ -59,7 +59,7 @@ def certified(
     return float(np.where(scales > 0, error, 0).max()) if (sound | (scales == 0)).all() else np.inf
 
 
-def _some_terms(assembly: Assembly, lines: slice) -> Floats:
+def _some_terms(assembly: Assembly, lines: slice) -> Doubles:
     """A lower bound on ``|matrix| @ |b|`` in those lines. The terms are neighbours, so few pages are read."""
     count = min(assembly.inner, max(SAMPLED_LINES, assembly.inner // _SAMPLED_SHARE))
     along = slice(start := (assembly.inner - count) // 2, start + count)
@@ -87,7 +87,7 @@ def sampled_error(assembly: Assembly, c: Buffer, among: slice, lane: Lane, *, fi
 class Checksums(NamedTuple):
     """Secret random sums of the matrix's lines, one for each block of them. No worker ever sees them."""
 
-    weights: Floats  # for each line: ±[1, 2) over its norm
+    weights: Doubles  # for each line: ±[1, 2) over its norm
     starts: NDArray[np.intp]
     sums: NDArray[Any]  # (blocks, inner)
 
@@ -97,7 +97,7 @@ def checksums_of(source: StripeSource, transposed: bool) -> Checksums:
     if transposed not in source.checksums:
         lines = source.columns if transposed else source.rows
         down, (length, inner) = lines.down[0], (source.k, source.m) if transposed else (source.m, source.k)
-        weights = _rng.uniform(1, 2, length) * _rng.choice([-1.0, 1.0], length)
+        weights = random_weights(_rng, (length,))
         weights = np.where(down > 0, weights / np.where(down > 0, lines.norms[0], 1), 0)
         # Honest rounding grows with the root of a block's length, and must stay below the tolerance.
         starts = np.arange(0, length, step := 64 if source.dtype.char in "fF" else 256)
@@ -128,7 +128,7 @@ def suspects(assembly: Assembly, c: NDArray[Any], tolerance: float) -> Iterator[
 
 
 @blas.guarded
-def recompute(assembly: Assembly, c: NDArray[Any], lines: slice) -> tuple[NDArray[Any], Floats]:
+def recompute(assembly: Assembly, c: NDArray[Any], lines: slice) -> tuple[NDArray[Any], Doubles]:
     """Those lines of C from the source, and the errors of ``c`` in them: infinite where either is special."""
     source, a = assembly.source, assembly.source.lines(lines, assembly.transposed)
     source.drop_pages()

@@ -1,21 +1,27 @@
-"""Each floating-point type in which a resident matrix is multiplied is a *form*, with shards of its own."""
+"""A GEMM on the shards of a resident matrix. Each cut of it is a *form*, with shards of its own."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from gpucc.codes import Code, Uncoded
 from gpucc.core.context import Context
-from gpucc.core.operand import ResidentBlock, ResidentOperand
-from gpucc.core.plan import FullPlan
-from gpucc.core.reports import Report
-from gpucc.devices import CPU, Array, device_of
-from gpucc.methods.resident.attempts import NeedsWorkers
-from gpucc.methods.resident.capacity import WorkersFull
+from gpucc.core.memory import capacity_for, check_fixed_bits_fit, fitting_piece
+from gpucc.core.operand import Block, Cut, Operand
+from gpucc.core.plan import Plan
+from gpucc.core.promise import Promise
+from gpucc.core.request import HOST, Ban, Request
+from gpucc.core.retry import Retry
+from gpucc.core.shapes import Shape, fixed_blocks, whole_cost
+from gpucc.core.steps import Arithmetic, Claim, Steps
+from gpucc.devices import CPU, Array, device_of, get_device
+from gpucc.errors import CapacityError
+from gpucc.methods.resident.matrix import ResidentOperand
 from gpucc.methods.resident.placement import Placement
 from gpucc.methods.resident.placer import Placer
 from gpucc.methods.resident.product import ResidentProduct
@@ -23,67 +29,104 @@ from gpucc.methods.resident.source import StripeSource
 from gpucc.tasks.pool import Pool
 
 
-class Residents:
-    """The resident matrices of one engine. Any thread may call it."""
+class ResidentMethod(NamedTuple):
+    """See ``Method``."""
 
-    def __init__(self, pool: Pool, *, verify: bool) -> None:
-        self._pool, self._verify, self._placer = pool, verify, Placer()
+    pool: Pool
+    placer: Placer
+    code: Code
+    dtype: np.dtype[Any]
+    source: str  # the device that holds the operands
+    pool_size: int
+    repeats: bool  # the sums may round badly
+    forecast: Plan = Plan()  # its tasks, split and note
 
-    def multiply(
-        self, a: ResidentBlock, b: Array, plan: FullPlan, promised: np.dtype[Any], context: Context
-    ) -> Array:
+    def memory(self, shape: Shape, promise: Promise) -> int:
+        """Operands and results of the tasks on stripes. For the transpose, each worker returns a whole C."""
+        whole = whole_cost(shape, self.dtype)
+        return 3 * whole.b_bytes + (3 + self.pool_size) * whole.c_bytes
+
+    def describe(self) -> Plan:
+        return replace(self.forecast, code=self.code)
+
+    def prepared(self, promise: Promise, context: Context, pieces: int) -> AbstractContextManager[Any]:
+        encoder = None if self.source == HOST else get_device(self.source)
+        return self.pool.working(context, pieces, self.dtype, encoder, fixed_bits=promise.fixed_bits)
+
+    @np.errstate(all="ignore")
+    def gemm(self, a: Block, b: Block, promise: Promise, context: Context) -> Array:
+        operand = cast(ResidentOperand, a.operand)
         try:
-            operand, placement = a.operand, self._placed(a, plan, context)
-        except WorkersFull:
-            if plan.dtype == promised:
+            placement = self._placed(operand, a.cut, promise, context)
+        except CapacityError:
+            if self.dtype == promise.dtype:
                 raise
             # The caller did not ask for double precision, and can hardly foresee that it is needed.
-            context.record(Report(notes=(f"shards in {plan.dtype} do not fit, so the matrix was sent anew",)))
-            raise NeedsWorkers from None
-        transposed = operand.transposed and not placement.source.fixed_bits
-        product = ResidentProduct(self._pool, plan, promised, context, verify=self._verify)
+            note = f"shards in {self.dtype} do not fit, so the matrix was sent anew"
+            raise Retry(Ban.SHARDS, note=note) from None
+        transposed = operand.transposed and not promise.fixed_bits
+        product = ResidentProduct(self.pool, self.code, promise, context, repeats=self.repeats)
         if operand.conjugated:
-            return conjugate(product.multiply(placement, conjugate(b), transposed=transposed))
-        return product.multiply(placement, b, transposed=transposed)
+            return conjugate(product.multiply(placement, conjugate(b.read()), transposed=transposed))
+        return product.multiply(placement, b.read(), transposed=transposed)
 
-    def explain(self, operand: ResidentOperand, plan: FullPlan) -> FullPlan:
-        """The plan with a task for each worker that would have one. It changes nothing."""
-        control, stripes = self._pool.control(), Counter[int]()
-        if placement := operand.matrix.forms().get(_key(operand, plan, 0)):
+    def explained(self, operand: ResidentOperand, cut: Cut, promise: Promise) -> ResidentMethod:
+        """With a task for each worker that would have one. It changes nothing."""
+        coordinator, stripes = self.pool.control().coordinator, Counter[int]()
+        note = f"shards in {self.dtype} are yet to be sent"
+        if placement := operand.matrix.forms().get(_key(operand, cut, promise)):
             shards, coverage = placement.holdings.snapshot
-            gone = frozenset(m for m in shards if m.executor is None) | control.coordinator.overdue
+            gone = frozenset(m for m in shards if m.executor is None) | coordinator.overdue
             for batch in coverage.cover(gone).batches:
                 stripes[batch.worker.number] += len(batch.parts)
-        busy = stripes or control.coordinator.present
-        split = tuple(int(worker in busy) for worker in range(self._pool.numbers))
-        each = " ".join(str(stripes[worker]) for worker in range(self._pool.numbers))
-        note = (
-            f"stripes in each worker's task: {each}"
-            if stripes
-            else f"shards in {plan.dtype} are yet to be sent"
-        )
-        return replace(plan, tasks=sum(split), split=split, note=note)
+        workers = range(self.pool.numbers)
+        if stripes:
+            note = "stripes in each worker's task: " + " ".join(str(stripes[worker]) for worker in workers)
+        split = tuple(int(worker in (stripes or coordinator.present)) for worker in workers)
+        return self._replace(forecast=Plan(tasks=sum(split), split=split, note=note))
 
-    def close(self) -> None:
-        self._placer.close()
-
-    def _placed(self, a: ResidentBlock, plan: FullPlan, context: Context) -> Placement:
-        matrix, control, key = a.operand.matrix, self._pool.control(), _key(a.operand, plan, a.limb)
+    def _placed(self, operand: ResidentOperand, cut: Cut, promise: Promise, context: Context) -> Placement:
+        matrix, control, key = operand.matrix, self.pool.control(), _key(operand, cut, promise)
 
         def make() -> Placement:
-            assert plan.code is not None
-            base = matrix.turned if _has_own_shards(a.operand, plan) else matrix.striped
-            lane, limbs = self._pool.lanes(base.device).decode, plan.limbs and plan.limbs.a
-            source = StripeSource(base, plan.dtype, limbs, a.limb, plan.code.threshold, lane)
-            source.fixed_bits = _is_reproducible(plan)
-            wanted = matrix.protection._replace(spares="copies") if source.fixed_bits else matrix.protection
-            return Placement(source, wanted, control, self._placer.wake)
+            base = matrix.turned if key.own_shards else matrix.striped
+            lane = self.pool.lanes(base.device).decode
+            source = StripeSource(base, cut, self.code.threshold, lane, fixed_bits=promise.fixed_bits)
+            wanted = matrix.protection._replace(spares="copies") if promise.fixed_bits else matrix.protection
+            return Placement(source, wanted, control, self.placer.wake)
 
         while not (placement := matrix.form(key, make)).ready:
-            self._placer.wait_for(placement, control, context)
-            if placement.errors and matrix.discard(key, placement):  # there may be room next time
+            self.placer.wait_for(placement, control, context)
+            if placement.errors and matrix.discard(key, placement):  # it may fit next time
                 raise placement.errors.pop()  # left there, it would be in a cycle with its traceback
         return placement
+
+
+def plan_resident(
+    request: Request, arithmetic: Arithmetic, pool: Pool, placer: Placer, explained: Operand | None
+) -> Steps:
+    """The stripes decide who does what, so all that is left to plan is how many columns go at a time."""
+    shape, promise, capacity = request.shape, arithmetic.promise, capacity_for(request, request.source)
+    code = Uncoded((fixed_blocks(shape.m), 1)) if promise.fixed_bits else request.stripes
+    assert code is not None
+    size = len(pool.control().coordinator.present)
+    method = ResidentMethod(
+        pool, placer, code, arithmetic.dtype, request.source, size, request.values.repeats
+    )
+    if isinstance(explained, ResidentOperand):
+        method = method.explained(explained, arithmetic.cuts_of_a[0], promise)
+
+    def need(piece: Shape) -> int:
+        return arithmetic.memory(request, piece, moved=False) + method.memory(piece, promise)
+
+    if promise.fixed_bits:  # the very tiles of an ordinary product
+        piece = longest = shape._replace(n=-(-shape.n // fixed_blocks(shape.n)))
+        check_fixed_bits_fit(Claim(request.source, need(piece), capacity))
+    else:
+        piece = fitting_piece(request, longest := shape, need, capacity)
+    return Steps(
+        shape, piece, arithmetic, method, Claim(request.source, need(piece), capacity), piece != longest
+    )
 
 
 def conjugate(x: Array) -> Array:
@@ -96,15 +139,11 @@ def conjugate(x: Array) -> Array:
     return copy
 
 
-def _is_reproducible(plan: FullPlan) -> bool:
-    return plan.accuracy == "reproducible" and not plan.limbs
+class _Form(NamedTuple):
+    cut: Cut
+    fixed_bits: bool
+    own_shards: bool  # for the transpose, whose sum over the workers would depend on where the stripes lie
 
 
-def _has_own_shards(operand: ResidentOperand, plan: FullPlan) -> bool:
-    """A sum over the workers would have bits that depend on where the stripes lie."""
-    return operand.transposed and _is_reproducible(plan)
-
-
-def _key(operand: ResidentOperand, plan: FullPlan, limb: int) -> Hashable:
-    width = plan.limbs.a.width if plan.limbs else 0
-    return plan.dtype, width, limb, _is_reproducible(plan), _has_own_shards(operand, plan)
+def _key(operand: ResidentOperand, cut: Cut, promise: Promise) -> _Form:
+    return _Form(cut, promise.fixed_bits, promise.fixed_bits and operand.transposed)

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.codes import accuracy
+from gpucc.codes import Code, accuracy
 from gpucc.core.context import Context
-from gpucc.core.plan import FullPlan
+from gpucc.core.promise import Promise
 from gpucc.core.reports import Report
+from gpucc.core.request import Ban
+from gpucc.core.retry import Retry
 from gpucc.devices import Array, Buffer
 from gpucc.methods.resident import checks
 from gpucc.methods.resident.assembly import Stacking, Summing, new_result
@@ -20,31 +22,24 @@ from gpucc.methods.resident.placement import Placement
 from gpucc.methods.resident.source import HOST_LANE
 from gpucc.tasks.group import TaskGroup
 from gpucc.tasks.pool import Pool
+from gpucc.verify.inspection import may_round_too_far
 
 _ALL = slice(None)
-
-
-class NeedsDouble(Exception):
-    """A sample of the product's entries shows that its sums round too badly in single precision."""
 
 
 class ResidentProduct:
     """It serves one call of ``multiply``, which ends by letting go of every array."""
 
-    def __init__(
-        self, pool: Pool, plan: FullPlan, promised: np.dtype[Any], context: Context, *, verify: bool
-    ) -> None:
-        self._pool, self._plan, self._promised, self._context = pool, plan, promised, context
-        self._verify = verify
+    def __init__(self, pool: Pool, code: Code, promise: Promise, context: Context, *, repeats: bool) -> None:
+        self._pool, self._code, self._promise, self._context = pool, code, promise, context
+        self._repeats = repeats
 
     def multiply(self, placement: Placement, b: Array, *, transposed: bool) -> Array:
         source, used = placement.source, None
         operand = source.device.adopt(b)
         operand = source.lane.dense(operand) if source.fixed_bits else operand
         self._assembly = (Summing if transposed else Stacking)(source, operand)
-        self._tolerance = accuracy.tolerance(self._promised, inner := self._assembly.inner)
-        if limbs := self._plan.limbs:  # however long the sum, no error may survive rounding
-            self._tolerance = min(self._tolerance, 0.25 / (inner * limbs.a.bound * limbs.b.bound))
+        self._tolerance = self._promise.normwise(self._assembly.inner)
         with TaskGroup(self._pool, self._context) as self._group:
             self._attempts = Attempts(placement, self._assembly, self._pool.control(), self._group)
             try:
@@ -62,30 +57,31 @@ class ResidentProduct:
 
     def _result(self, attempt: Attempt) -> Buffer | None:
         """C, if it stands. Only a healthy product that need not be verified stays on a GPU throughout."""
-        assembly, plan, tolerance = self._assembly, self._plan, self._tolerance
+        assembly, tolerance = self._assembly, self._tolerance
         source, recoveries = assembly.source, attempt.cover.recoveries
-        lane = HOST_LANE if recoveries or self._verify else source.lane
+        lane = HOST_LANE if recoveries or self._promise.verify else source.lane
         c = assembly.assemble([*self._attempts.results(attempt), *attempt.own], recoveries, lane)
-        error = min(accuracy.error_estimate(plan.dtype, assembly.inner, repeats=plan.repeats), tolerance)
+        error = min(accuracy.error_estimate(source.dtype, assembly.inner, repeats=self._repeats), tolerance)
         if recoveries and (error := max(error, self._certify(attempt, c))) > tolerance:
             return None
-        if self._verify and not self._is_honest(attempt, c.array[0]):
+        if self._promise.verify and not self._is_honest(attempt, c.array[0]):
             return None
-        # Plain stripes are as good as BLAS makes them. In single precision that may not be good enough.
-        if plan.dtype.char in "fF" and assembly.inner * accuracy.roundoff(plan.dtype) > tolerance:
+        if may_round_too_far(source.dtype, assembly.inner, tolerance):
             error = max(error, checks.sampled_error(assembly, c, _ALL, lane, fixed=source.fixed_bits))
             if error > tolerance:
-                raise NeedsDouble
-        self._report(attempt, 0.0 if plan.limbs else error)
+                raise Retry(Ban.SINGLE)
+        self._report(attempt, 0.0 if self._promise.whole else error)
         return c
 
     def _certify(self, attempt: Attempt, c: Buffer) -> float:
         """The error of what was decoded. If that is too large, the attempt is rejected."""
-        assembly, plan = self._assembly, self._plan
+        assembly, promise = self._assembly, self._promise
         parts = list(assembly.decoded(attempt.cover.recoveries))
-        errors = [checks.certified(assembly, c.array[0], part, plan, self._promised) for part in parts]
+        errors = [
+            checks.certified(assembly, c.array[0], part, promise, repeats=self._repeats) for part in parts
+        ]
         sound = [part for part, error in zip(parts, errors, strict=True) if error < math.inf]
-        if sound and not (self._verify or plan.limbs):
+        if sound and not (promise.verify or promise.whole):
             errors.append(checks.sampled_error(assembly, c, sound[0].lines, HOST_LANE))
             sound = sound if errors[-1] <= self._tolerance else []
         if len(sound) < len(parts):
@@ -120,9 +116,9 @@ class ResidentProduct:
         recomputed = assembly.n * (assembly.length if rows and assembly.transposed else rows)
         self._context.record(
             Report(
-                self._plan.code,
+                self._code,
                 error_estimate=error,
-                verified=self._verify,
+                verified=self._promise.verify,
                 notes=notes,
                 recomputed=recomputed,
             )

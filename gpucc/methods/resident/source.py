@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.arithmetic.digits import Limbs
 from gpucc.codes.parity import Part
-from gpucc.core.operand import Operand
+from gpucc.core.operand import Cut, Operand
 from gpucc.devices import CPU, Array, Buffer, Lane, Scales, cpu_numpy
-from gpucc.devices.base import Floats
+from gpucc.devices.base import Doubles
 from gpucc.devices.cpu import CpuLane
 from gpucc.devices.cpu_memory import drop_mapped_pages
 from gpucc.verify.scaling import Lines, equilibrate
@@ -24,23 +23,21 @@ _BAND_BYTES = 4 << 20
 
 
 class StripeSource:
-    """``operand``, or one limb of it, in ``dtype``. Its rows are cut into ``stripes`` of equal height."""
+    """One ``cut`` of ``operand``. Its rows are cut into ``stripes`` of equal height."""
 
     rows: Lines
     columns: Lines
     sample: Array
-    scaled_columns: Floats  # their norms once the rows are scaled, as they are in a parity
+    scaled_columns: Doubles  # their norms once the rows are scaled, as they are in a parity
 
-    def __init__(
-        self, operand: Operand, dtype: np.dtype[Any], limbs: Limbs | None, limb: int, stripes: int, lane: Lane
-    ) -> None:
-        self._operand, self._limbs, self._limb = operand, limbs, limb
-        self.device, self.dtype, self.stripes = operand.device, dtype, stripes
+    def __init__(self, operand: Operand, cut: Cut, stripes: int, lane: Lane, *, fixed_bits: bool) -> None:
+        self._operand, self._cut = operand, cut
+        self.device, self.dtype, self.stripes = operand.device, cut.dtype, stripes
         self.lane = HOST_LANE if self.device is CPU else lane
         _, self.m, self.k = operand.stack.shape
         self.height = -(-self.m // stripes)
-        self.stripe_bytes = self.height * self.k * dtype.itemsize
-        self.fixed_bits = False  # whether plain shards are copies, so that BLAS gets the same call everywhere
+        self.stripe_bytes = self.height * self.k * self.dtype.itemsize
+        self.fixed_bits = fixed_bits  # then plain shards are copies, so BLAS gets the same call everywhere
         # A few columns are kept at hand for the checks, since reading them would touch every page.
         self.sampled = slice(self.k // 2, self.k // 2 + min(SAMPLED_LINES, -(-self.k // 64)))
         self.checksums: dict[bool, Any] = {}  # for ``checks``, by direction
@@ -60,7 +57,7 @@ class StripeSource:
     def read(self, rows: slice, columns: slice = slice(None)) -> Buffer:
         """A window, in the order of this thread's stream."""
         with self.device.activate():
-            block = self._operand.read((slice(None), rows, columns), self.dtype, self._limbs, self._limb)
+            block = self._operand.read((slice(None), rows, columns), self._cut)
             return self.device.adopt(block)
 
     def lines(self, which: slice, transposed: bool, along: slice = slice(None)) -> NDArray[Any]:
@@ -129,7 +126,7 @@ class StripeSource:
             target[: self.height_of(stripe)] = values[self.band(stripe)]
         return found
 
-    def _scaled(self, block: Buffer, down: Floats, weight: float) -> Buffer:
+    def _scaled(self, block: Buffer, down: Doubles, weight: float) -> Buffer:
         if self.device is not CPU:
             return self.lane.encode(block, Scales(down), np.full((1, 1, 1), weight))[0]
         scaled = block.array * (weight * down[:, :, None]).astype(block.array.real.dtype)

@@ -1,4 +1,4 @@
-"""Whether a product on one device is quicker by Strassen's algorithm, and with how many levels.
+"""Whether a product on the host is quicker by Strassen's algorithm, and with how many levels.
 
 A level saves an eighth of the arithmetic, and pays for it with passes over memory. A complex product saves a
 quarter more by taking three real products in place of four.
@@ -14,7 +14,7 @@ import numpy as np
 
 from gpucc.codes import Strassen, accuracy, scheme_of
 from gpucc.codes.families import MAX_LEVELS
-from gpucc.core.request import Request, Speeds
+from gpucc.core.request import Request
 from gpucc.core.shapes import Shape, whole_cost
 
 # With a shorter side than these, no machine is known to gain, so nothing is measured or looked at.
@@ -31,9 +31,18 @@ _PAGE_FAULT_PASSES = 2.0
 _FIXED_SECONDS = 0.03  # for samples, checks, and threads that are slow to reach a core of their own
 
 _THREE_REAL_AMPLIFICATION = 2.0
-# See ``Request.overlap``. Gaussian operands have 0.64, and rectified ones 0.45 or 0.32. Above the first
+# Gaussian operands have an overlap of 0.64, and rectified ones 0.45 or 0.32. Above the first
 # figure their angles certify C. Above the second a sample of the inner dimension does, at a cost.
 _FREE_OVERLAP, _LEAST_OVERLAP = 0.52, 0.2
+
+
+class Speeds(NamedTuple):
+    """Of the host, on the threads that BLAS may use."""
+
+    threads: int
+    rate: float  # operations a second
+    bandwidth: float  # bytes a second, read or written by a sum
+    warm: bool = False  # an earlier product has left its temporary memory, so more are likely to follow
 
 
 class Recursion(NamedTuple):
@@ -71,25 +80,31 @@ def may_pay(shape: Shape, dtype: np.dtype[Any]) -> bool:
 
 
 def quickest(
-    request: Request, piece: Shape, speeds: Speeds, spare_bytes: int, *, certifies: bool
+    request: Request,
+    piece: Shape,
+    speeds: Speeds,
+    spare_bytes: int,
+    *,
+    overlap: float = 1.0,
+    balanced: bool = True,
 ) -> Recursion | None:
     """The best way to take a piece within ``spare_bytes`` and the promise; None if that is BLAS's.
 
-    For a symmetric product, the piece is the quarter above the diagonal.
+    For a symmetric product, the piece is the quarter above the diagonal. ``overlap`` is what
+    ``(|A||B|)ᵢⱼ / (‖aᵢ‖‖bⱼ‖)`` seldom falls below, and 1 if nothing is to be certified. The operands are
+    ``balanced`` if no complex line is nearly real, or nearly imaginary.
     """
     dtype, found = request.dtype, []
     most_noise = accuracy.amplification_limit(dtype, dtype) / accuracy.AMPLIFICATION_MARGIN
-    three_real = [False, True] if dtype.kind == "c" and request.balanced else [False]
+    three_real = [False, True] if dtype.kind == "c" and balanced else [False]
     for levels, parts in product(range(MAX_LEVELS), three_real):
         # Sharing the first of several levels halves the memory, and a lone product pays for every page.
-        ways = (
-            Recursion(levels, parts, speeds.threads, n)
-            for n in range(levels > 1 and not speeds.warm, levels + 1)
-        )
+        fewest_shared = 1 if levels > 1 and not speeds.warm else 0
+        ways = (Recursion(levels, parts, speeds.threads, n) for n in range(fewest_shared, levels + 1))
         way = next((way for way in ways if way.workspace(piece, dtype) <= spare_bytes), None)
         if way and (levels or parts) and way.amplification <= most_noise and min(piece[1:]) >> levels:
             share = _share_of_time(way, piece, dtype, speeds)
-            share += _certifying(way, request) if certifies and levels else 0
+            share += _certifying(way, request, overlap) if levels else 0
             if request.symmetric:  # the quarters on the diagonal are BLAS's, and cost as much together
                 whole = whole_cost(piece, dtype)
                 copying = 4 * _MIRROR_PASSES * whole.c_bytes / speeds.bandwidth / (whole.flops / speeds.rate)
@@ -115,10 +130,10 @@ def _share_of_time(way: Recursion, piece: Shape, dtype: np.dtype[Any], speeds: S
     return float(arithmetic + (traffic / speeds.bandwidth + _FIXED_SECONDS) / (flops / speeds.rate))
 
 
-def _certifying(way: Recursion, request: Request) -> float:
+def _certifying(way: Recursion, request: Request, overlap: float) -> float:
     """The certificate's time, as a share of BLAS's for the product."""
-    if not _LEAST_OVERLAP <= request.overlap < _FREE_OVERLAP:
-        return 0.0 if request.overlap >= _FREE_OVERLAP else math.inf
+    if not _LEAST_OVERLAP <= overlap < _FREE_OVERLAP:
+        return 0.0 if overlap >= _FREE_OVERLAP else math.inf
     dtype = request.dtype
     share = accuracy.sampled_share(accuracy.needed_overlap(dtype, request.shape.k, way.amplification))
     # The sample is multiplied in real single precision.

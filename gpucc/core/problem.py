@@ -1,0 +1,64 @@
+"""A product as the engine takes it: one stack of matrices times another."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucc.codes import accuracy
+from gpucc.core.operand import Operand
+from gpucc.core.promise import promised_type
+from gpucc.core.shapes import Shape
+from gpucc.core.stack import Stack
+from gpucc.devices import Device
+
+_NOT_WORTH_A_LOOK = 128  # derived: double precision can afford the worst case of a sum so short
+
+
+class Problem(NamedTuple):
+    """``a @ b`` in ``dtype``, perhaps into ``out``. Only ``a`` may be resident."""
+
+    a: Operand
+    b: Operand
+    dtype: np.dtype[Any]
+    out: Stack | None = None
+    symmetric: bool = False  # ``b`` is a view of the transpose of ``a``, and neither is resident
+    narrow: np.dtype[Any] | None = None  # see ``Request``
+    shares_cores: bool = False  # other threads of ours are reading and writing meanwhile
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(*self.a.stack.shape, self.b.stack.shape[2])  # type: ignore[call-arg]
+
+    @property
+    def device(self) -> Device:
+        return self.b.device
+
+    @property
+    def needs_a_look(self) -> bool:
+        """Whether ``has_repeats`` depends on the operands' values."""
+        return self._roundoff() is not None
+
+    def look_ahead(self) -> None:
+        """On a GPU, send for the samples that ordinary operands need, so that they share a round trip."""
+        for (operand, axis), roundoff in zip(self._sides(), (self._roundoff(), None), strict=True):
+            operand.look_ahead(axis, roundoff)
+
+    def has_repeats(self) -> bool:
+        """Whether both operands have lines of nearly equal entries, or are taken to."""
+        if (roundoff := self._roundoff()) is None:
+            return self.a.stack.shape[2] > accuracy.SHORT_INNER
+        return all(x.has_repeats(axis, roundoff) for x, axis in self._sides())
+
+    def _sides(self) -> list[tuple[Operand, int]]:
+        """Each operand and the axis of its lines, the one that is quicker to look at first."""
+        a, b = self.a, self.b
+        first = a.stack.shape[1] < b.stack.shape[2] or a.resident
+        return [(a, 2), (b, 1)] if first else [(b, 1), (a, 2)]
+
+    def _roundoff(self) -> float | None:
+        """None if the sums are too short to be worth a look."""
+        promised = promised_type(self.dtype)
+        longest = _NOT_WORTH_A_LOOK if promised.char in "dD" else accuracy.SHORT_INNER
+        return accuracy.roundoff(promised) if self.a.stack.shape[2] > longest else None
