@@ -101,7 +101,14 @@ def test_rtol_replaces_the_bound(rng):
     a, b = gaussian(rng, 40, 200, 40, "f4")
     c = a.astype("f2").astype("f4") @ b.astype("f2").astype("f4")  # as TF32 would have it
     assert not gpucc.check(a, b, c) and gpucc.check(a, b, c, rtol=2e-3)
-    assert not gpucc.check(a, b, a @ b, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("f4", 1e-10), ("c8", 1e-10), ("f8", 1e-18)])
+def test_a_bound_finer_than_the_types_rounding_is_kept(rng, dtype, rtol):
+    a, b = gaussian(rng, 40, 200, 40, dtype)
+    assert not gpucc.check(a, b, a @ b, rtol=rtol)
+    a, b = np.rint(4 * a), np.rint(4 * b)  # whose product is exact
+    assert gpucc.check(a, b, a @ b, rtol=rtol)
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8", "c16"])

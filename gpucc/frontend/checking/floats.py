@@ -122,6 +122,8 @@ class FloatSearch:
             sizes = device.to_host(device.matmul(abs(a), abs(self._b))).astype(self._real)
             excess = errors / tolerance.allowed(np.where(np.isfinite(sizes), sizes, least), norms, least)
             open_ &= np.isfinite(found) | ~tolerance.may_overflow(sizes, least)
+        if tolerance.rtol:  # our product may round just as theirs did, so agreeing shows nothing finer
+            excess = excess + float(np.finfo(self._work).eps) / tolerance.rtol
         items, lines, columns = np.nonzero(open_ & ~(excess <= 0.5))
         excess = np.nan_to_num(excess[items, lines, columns], nan=np.inf, posinf=np.inf)
         order = np.argsort(-excess)
