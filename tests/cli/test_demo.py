@@ -42,7 +42,7 @@ def test_it_runs_on_the_workers_of_a_cluster(capsys, monkeypatch):
     pytest.importorskip("distributed")
     from gpucc.workers.dask.local import local_cluster
 
-    monkeypatch.setattr("gpucc.cli.cluster.open_cluster", lambda name: local_cluster(1))
+    monkeypatch.setattr(connect, "open_cluster", lambda name: local_cluster(1))
     for outcome in json.loads(run(capsys, "demo", "--cluster", "local", "--json").out)["policies"]:
         assert list(outcome["shares"].values()) == [1.0]
         assert outcome["error"] <= 1e-12

@@ -17,8 +17,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucc
-from gpucc import CapacityError, Engine, GpuccError, SettingError, Worker
-from gpucc.stored import blocks, watching
+from gpucc import CapacityError, Engine, GpuccError, SettingError, Worker, blas
+from gpucc.methods import direct
+from gpucc.stored import watching
 from gpucc.stores.sources import Hdf5Dataset
 from tests.engine.structures import assert_both_promises
 from tests.engine.tools import Scripted, assert_promise, gaussian, healthy
@@ -311,8 +312,8 @@ def test_hdf5_is_not_written_to_until_the_disk_is_full(shelf, monkeypatch):
 
 
 def test_tiles_are_shared_out_among_blas_threads(shelf, rng, monkeypatch):
-    monkeypatch.setattr(blocks, "thread_count", lambda: 3)
-    monkeypatch.setattr(blocks, "_LEAST_BAND", 8)
+    monkeypatch.setattr(blas, "thread_count", lambda: 3)
+    monkeypatch.setattr(direct, "_LEAST_BAND", 8)
     a, b = rng.standard_normal((2, 2, 70, 70))
     a[0, 69, 0] = b[0, 0, 0] = 1e200
     x, out = shelf.put("hdf5", a), shelf.out("hdf5", a.shape)
