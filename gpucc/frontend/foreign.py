@@ -138,15 +138,18 @@ def warn_of_bypass(function: str, *arguments: Any) -> None:
         return
     given = [x for x in arguments if x is not None and x is not ...]
     reason = next(filter(None, map(_why_foreign, given)), "only NumPy's own loops follow these arguments")
+    warn_caller(
+        f"numpy.{function} took this product without the engine, so no worker ran it and nothing verified "
+        f"it: {reason}"
+    )
+
+
+def warn_caller(message: str) -> None:
+    """At the nearest line outside the package."""
     level, frame = 1, sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(
-        f"numpy.{function} took this product without the engine, so no worker ran it and nothing verified "
-        f"it: {reason}",
-        RuntimeWarning,
-        stacklevel=level,
-    )
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def _why_foreign(x: Any) -> str | None:

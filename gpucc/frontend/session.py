@@ -15,6 +15,7 @@ import numpy as np
 from gpucc import blas
 from gpucc.core.context import Context
 from gpucc.core.plan import Plan, noted
+from gpucc.core.promise import floating_type
 from gpucc.core.request import Request
 from gpucc.devices import CPU
 from gpucc.engine.routes import Router
@@ -23,7 +24,7 @@ from gpucc.errors import GpuccError, JobTimeoutError, SettingError
 from gpucc.frontend.call import Call, Foreign
 from gpucc.frontend.dispatch import Dispatcher
 from gpucc.frontend.folding import Folding
-from gpucc.frontend.foreign import refuse_sparse, unwrapped_call, warn_of_bypass
+from gpucc.frontend.foreign import refuse_sparse, unwrapped_call, warn_caller, warn_of_bypass
 from gpucc.frontend.job import Job
 from gpucc.frontend.operands import (
     ResidentView,
@@ -53,7 +54,7 @@ class Session:
         self.is_default = False  # nobody chose it, so other libraries may multiply their own arrays
         # The planner's answers for the commonest calls, kept at hand so that they cost about a microsecond.
         self.passes_floats = runtime.router.passes_floats
-        self._unlimited = runtime.settings.memory_limit is None
+        self._may_pass = runtime.settings.memory_limit is None and not runtime.settings.verify
         self._native = lru_cache(1024)(partial(_native, runtime.router))
         # The collector may strike inside any lock, so another thread does the closing.
         self._finalizer = weakref.finalize(self, self.dispatcher.close_later)
@@ -69,7 +70,7 @@ class Session:
         plain = type(a) is type(b) is np.ndarray and (out is None or type(out) is np.ndarray)
         if not plain and type(a) in _PLAIN and type(b) in _PLAIN and (out is None or type(out) in _PLAIN):
             plain = not goes_by_tiles(a, b, out, options, self.runtime.settings)
-        if plain and self._unlimited and not self.dispatcher.closed and _ROUTING_OPTIONS.isdisjoint(options):
+        if plain and self._may_pass and not self.dispatcher.closed and _ROUTING_OPTIONS.isdisjoint(options):
             native = "always"
             if not (self.passes_floats and a.dtype.char in "fdFD" and a.size < SMALL_ENTRIES):
                 native = self._native(a.shape, b.shape, a.dtype, b.dtype)
@@ -87,6 +88,7 @@ class Session:
         with on_torch_stream(a, b, out):
             if (call := self._check(a, b, out, options)) is None:
                 return self._ask_numpy(a, b, out, options)
+            self._warn_if_unverified(call.dtype)
             return self.dispatcher.run(lambda context: call.deliver(call.compute(self.runtime, context)))
 
     def submit(self, a: Any, b: Any, out: Any, options: dict[str, Any], *, paced: bool) -> Job:
@@ -94,6 +96,7 @@ class Session:
             if (call := self._check(a, b, out, options)) is None:
                 result = self._ask_numpy(a, b, out, options)
                 return self.dispatcher.submit(lambda context, commit: result, CPU, 0, paced=paced)
+            self._warn_if_unverified(call.dtype)
             snapshot = Snapshot(call)
             stream = call.device.capture()
         variables = contextvars.copy_context()  # they carry the caller's numpy.errstate
@@ -154,6 +157,13 @@ class Session:
         except Foreign:
             refuse_sparse(a, b)
         return None if self.is_default else unwrapped_call(a, b, out, options)
+
+    def _warn_if_unverified(self, dtype: np.dtype[Any]) -> None:
+        if self.runtime.settings.verify and floating_type(dtype) is None:
+            warn_caller(
+                f"verify=True cannot check a product in {dtype.name}, which NumPy itself takes; "
+                "cast the operands to double precision, or pass the result to gpucc.check"
+            )
 
     def _ask_numpy(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
         a, b = (as_array(x) if isinstance(x, ResidentView) else x for x in (a, b))

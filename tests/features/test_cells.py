@@ -202,6 +202,12 @@ def unverified_product(rng, dtype):
     a, b = (x.astype(dtype) for x in gaussian(rng, (5, 6, 7)))
     with gpucc.Engine(simulated(), verify=True) as engine, pytest.warns(RuntimeWarning, match="verif"):
         c, report = finished(engine.submit(a, b))
+    with (
+        gpucc.Engine(device="cpu", verify=True) as engine,
+        pytest.warns(RuntimeWarning, match="verif") as caught,
+    ):
+        engine.matmul(a, b)
+    assert [warning.filename for warning in caught] == [__file__]
     assert_array_equal(c, a @ b, strict=True)
     return report
 
