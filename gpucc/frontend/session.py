@@ -7,7 +7,7 @@ import sys
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpucc import blas
 from gpucc.core.context import Context
 from gpucc.core.plan import Plan, noted
 from gpucc.core.promise import floating_type
+from gpucc.core.reports import Report
 from gpucc.core.request import Request
 from gpucc.devices import CPU
 from gpucc.engine.routes import Router
@@ -97,7 +98,7 @@ class Session:
                 result = self._ask_numpy(a, b, out, options)
                 return self.dispatcher.submit(lambda context, commit: result, CPU, 0, paced=paced)
             self._warn_if_unverified(call.dtype)
-            snapshot = Snapshot(call)
+            snapshot, notes = Snapshot(call), _notes_on(call, a, b)
             stream = call.device.capture()
         variables = contextvars.copy_context()  # they carry the caller's numpy.errstate
 
@@ -108,6 +109,8 @@ class Session:
                         f"The job was still queued after timeout={context.timeout:g} s; "
                         "raise it, or lower max_pending"
                     )
+                if notes:
+                    context.record(Report(notes=notes))
                 c = call.compute(self.runtime, context)
                 snapshot.check()
                 return call.deliver(c) if not call.writes_out or commit() else None
@@ -121,7 +124,7 @@ class Session:
         if (call := self._check(detached(a), detached(b), out, options)) is None:
             return Plan(note=f"NumPy itself multiplies this {type(a).__name__} by this {type(b).__name__}")
         context = Context(None, streamed=True, open_loop=True)  # as a job's
-        plan = call.plan(self.runtime, context)
+        plan = reduce(noted, _notes_on(call, a, b), call.plan(self.runtime, context))
         untimed = plan.delay is not None and not self.runtime.pool.stats().tasks_done
         return noted(
             plan, "no task has been timed yet, so the workers' speeds are assumed" if untimed else ""
@@ -171,6 +174,15 @@ class Session:
         if not self.is_default:
             warn_of_bypass("matmul", a, b, out)
         return c
+
+
+def _notes_on(call: Call | StoredCall, a: Any, b: Any) -> tuple[str, ...]:
+    if call.resident_side is not None or not any(isinstance(x, ResidentView) for x in (a, b)):
+        return ()
+    why = "a stored product reads its operands by blocks"
+    if isinstance(call, Call):
+        why = "the call asks for other axes, a narrower type or a symmetric product"
+    return (f"the resident matrix's shards are not used, since {why}",)
 
 
 def _native(router: Router, a: tuple[int, ...], b: tuple[int, ...], *types: np.dtype[Any]) -> str:

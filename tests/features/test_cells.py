@@ -414,16 +414,22 @@ def test_a_failed_product_leaves_out_as_promised(method, gemms, rng):
     method.assert_out_after_an_early_end(arguments[2], a, b)
 
 
-def test_a_stored_out_uses_a_residents_shards_or_says_that_it_does_not(rng, tmp_path):
+@pytest.mark.parametrize("call", ["stored out", "axes", "dtype"])
+def test_a_call_that_cannot_use_a_residents_shards_says_so(rng, tmp_path, call):
     import zarr
 
     a, b = gaussian(rng)
-    out = zarr.create_array(tmp_path / "c.zarr", shape=(len(a), b.shape[1]), dtype=float)
-    with gpucc.Engine(simulated(), code=gpucc.PolyDot(2, 2)) as engine, engine.resident(a) as w:
-        of_the_shards = engine.plan(w, b).code  # the engine's own code does not apply to them
-        c, report = finished(engine.submit(w, b, out=out))
-    assert_both_bounds(c, a, b)
-    assert report.code == of_the_shards or re.search("shards|resident", " ".join(report.notes))
+    options = {
+        "stored out": {"out": zarr.create_array(tmp_path / "c.zarr", shape=(a @ b).shape, dtype=float)},
+        "axes": {"axes": [(0, 1)] * 3},
+        "dtype": {"dtype": np.float32},
+    }[call]
+    with gpucc.Engine(simulated(), verify=True) as engine, engine.resident(a) as w:
+        assert "shards are not used" not in engine.plan(w, b).note
+        assert "shards are not used" in engine.plan(w, b, **options).note
+        c, report = finished(engine.submit(w, b, **options))
+    assert_both_bounds(c, a.astype(c.dtype), b.astype(c.dtype))
+    assert "shards are not used" in " ".join(report.notes) and report.verified
 
 
 # Types and shapes
