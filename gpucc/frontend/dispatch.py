@@ -71,10 +71,10 @@ class Dispatcher:
         if self.closed:
             raise GpuccError("this engine is closed; make a new Engine")
 
-    def run(self, body: Callable[[Context], Any]) -> Any:
+    def run(self, body: Callable[[Context], Any], *, timed: bool = True) -> Any:
         """Take a product in the caller's thread. ``close`` waits for it."""
         self.check_open()
-        context = Context(self._runtime.settings.timeout)
+        context = Context(self._runtime.settings.timeout if timed else None)
         try:
             with self._changed:
                 self.check_open()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from functools import partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpucc.codes import Systematic, Uncoded
 from gpucc.core.memory import check_fits
 from gpucc.devices import CPU, Array, device_of
 from gpucc.errors import GpuccError, SettingError
+from gpucc.frontend.call import Call
 from gpucc.frontend.operands import (
     ResidentView,
     as_array,
@@ -55,8 +57,8 @@ def make_resident(
     resident = Resident(session, store)
     try:
         with device.activate(), np.errstate(all="ignore"):
-            # A first product places the shards.
-            session.matmul(resident, device.xp.zeros(array.shape[1], resident.dtype), None, {})
+            first = Call(resident, device.xp.zeros(array.shape[1], resident.dtype), None, {})
+            session.dispatcher.run(partial(first.compute, session.runtime), timed=False)  # places the shards
     except BaseException:
         resident.release()
         raise

@@ -222,7 +222,7 @@ def test_the_master_makes_up_for_more_losses_than_were_planned_for(rng):
 
 def test_with_every_worker_hung_the_timeout_holds_and_the_matrix_stays_usable(rng):
     a, x = gaussian(rng, 60, 60, 2)
-    with pool(3, timeout=1) as (engine, workers), in_time(lambda: engine.resident(a)) as w:
+    with pool(3, timeout=1) as (engine, workers), engine.resident(a) as w:
         for worker in workers:
             worker.gate.clear()
         with pytest.raises(gpucc.JobTimeoutError, match="no answer to its task"):

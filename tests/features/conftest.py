@@ -1,18 +1,10 @@
 import logging
-from pathlib import Path
 
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from tests.features.faults import KNOWN_FAULTS
 from tests.features.gemms import Gemms
 from tests.features.methods import METHODS
-
-
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.name in KNOWN_FAULTS and item.path.parent == Path(__file__).parent:
-            item.add_marker(pytest.mark.xfail(reason=KNOWN_FAULTS[item.name], strict=True))
 
 
 @pytest.fixture

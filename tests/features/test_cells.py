@@ -203,7 +203,7 @@ def unverified_product(rng, dtype):
     with gpucc.Engine(simulated(), verify=True) as engine, pytest.warns(RuntimeWarning, match="verif"):
         c, report = finished(engine.submit(a, b))
     with (
-        gpucc.Engine(device="cpu", verify=True) as engine,
+        gpucc.Engine([gpucc.Worker("cpu")], verify=True) as engine,
         pytest.warns(RuntimeWarning, match="verif") as caught,
     ):
         engine.matmul(a, b)
