@@ -119,8 +119,15 @@ def test_where_workers_pause_the_plan_can_do_without_the_paused_ones(pool, rng):
         plan = engine.plan(*pair)
         # In a job of 15 ms, a Poisson count of 1.1 workers is paused, which exceeds 3 in 2.6% of jobs.
         assert plan.tasks - plan.code.threshold >= 4
+        assert isinstance(plan.code, Uncoded) and plan.code.threshold == 2 * 16
         copies = engine.plan(np.tril(pair[0]), np.tril(pair[1]))
         assert isinstance(copies.code, Uncoded) and copies.redundancy > 1
+
+
+def test_unequal_workers_that_pause_still_share_the_work_by_speed(pool, rng):
+    with pool([8, 8, 1, 1], pauses=True) as engine:
+        split = engine.plan(*gaussian(rng, 1024, 1024, 1024)).split
+    assert min(split[:2]) >= 4 * max(split[2:]) > 0
 
 
 def test_the_plan_fits_the_memory_limit(pool):

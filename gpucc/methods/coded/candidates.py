@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from gpucc.codes import MAX_THRESHOLD, Code, UncodedHalf, scheme_of
 from gpucc.core.shapes import Shape, filled
@@ -10,17 +13,29 @@ from gpucc.delay.model import Candidate
 
 Grid = tuple[int, int]
 
-_TASKS_PER_WORKER = (0.5, 0.75, 0.875, 1, 1.5, 2, 3, 4, 4.5, 6, 8, 12)
+_TASKS_PER_WORKER = (0.5, 0.75, 0.875, 1, 1.5, 2, 3, 4, 4.5, 6, 8, 12)  # guessed
 # Measured, in the benchmark's pauses: copies of the last of two rounds of plain tiles give the lowest p99.
-TILES_IF_PAUSING, _SPARE_IF_PAUSING = 2, 1 / 3
+_TILES_IF_PAUSING, _SPARE_IF_PAUSING = 2, 1 / 3
+_ALIKE = 1.5  # guessed: workers whose speeds differ by more need finer tiles to share the work by speed
 _MOST_TASKS = MAX_THRESHOLD // 2
-# Workers that join during a product can only take tasks that are left. So none should last much over 5 s.
+# Guessed: workers that join during a product can only take what is left, so no task should last over 5 s.
 _LONGEST_SECONDS, _LEAST_RATE, _MOST_EXPECTED = 5.0, 1e10, 16
 
 
-def grids(shape: Shape, workers: int, least: float) -> list[Grid]:
-    """Tilings of C, from ``least`` tiles for each worker, or a single one, to a dozen for each."""
-    shares = [share for share in (0, *_TASKS_PER_WORKER) if share >= least]
+def tiles_per_worker(rates: Sequence[float], *, pausing: bool, mapped: bool) -> list[float]:
+    """The choices, where 0 stands for a single tile.
+
+    A stream may turn out short, so a ``mapped`` job must not count on others to occupy the workers.
+    """
+    if not pausing:
+        return [share for share in (0, *_TASKS_PER_WORKER) if share >= 1 or not mapped]
+    if np.quantile(rates, 0.9) <= _ALIKE * np.quantile(rates, 0.25):
+        return [_TILES_IF_PAUSING]
+    return [share for share in _TASKS_PER_WORKER if share >= _TILES_IF_PAUSING]
+
+
+def grids(shape: Shape, workers: int, shares: Sequence[float]) -> list[Grid]:
+    """Tilings of C, with about so many tiles for each worker."""
     counts = {min(_MOST_TASKS, max(1, round(share * workers))) for share in shares}
     return list(dict.fromkeys(grid for count in sorted(counts) for grid in _near(shape, count)))
 
@@ -37,9 +52,9 @@ def brief(found: list[Candidate], rate: float) -> list[Candidate]:
     return [one for one in found if one.cost <= longest]
 
 
-def halves(shape: Shape, workers: int, least: float) -> list[Code]:
+def halves(shape: Shape, workers: int, shares: Sequence[float]) -> list[Code]:
     """Tilings of the upper triangle of a symmetric C, with about as many tiles as ``grids`` has."""
-    counts = (rows * columns for rows, columns in grids(shape, workers, least))
+    counts = (rows * columns for rows, columns in grids(shape, workers, shares))
     sides = (side for count in counts for side in (math.isqrt(2 * count), math.isqrt(2 * count) + 1))
     return [UncodedHalf(side) for side in dict.fromkeys(filled(side, shape.m) for side in sides)]
 
@@ -65,4 +80,4 @@ def redundancies(code: Code, workers: int, *, uneven: bool) -> list[float]:
 
 def redundancy_if_pausing(code: Code, workers: int) -> float:
     """Finer tiles get no more spare tasks, since only those of the last round can be late."""
-    return 1 + _SPARE_IF_PAUSING * min(1, TILES_IF_PAUSING * workers / code.threshold)
+    return 1 + _SPARE_IF_PAUSING * min(1, _TILES_IF_PAUSING * workers / code.threshold)

@@ -98,8 +98,8 @@ class CodedPlanner:
     def _offer(self, fitter: Fitter, pool: Views) -> Offer:
         """Every candidate that fits in memory, whole or in pieces. Raises ``CapacityError`` if none does."""
         hardware, on_host = self._pool.hardware, fitter.home == HOST
-        workers, rates = max(1, sum(view.state == "live" for view in pool)), [v.rate for v in pool if v.rate]
-        rate = statistics.fmean(rates or [_CPU_RATE if on_host else _GPU_RATE])
+        rates = [view.rate for view in pool if view.rate] or [_CPU_RATE if on_host else _GPU_RATE]
+        workers, rate = max(1, sum(view.state == "live" for view in pool)), statistics.fmean(rates)
         whole = whole_cost(fitter.request.shape, fitter.arithmetic.dtype)
         pausing = workers > 1 and self._readings.pauses()
         master = costs.Master(
@@ -114,7 +114,7 @@ class CodedPlanner:
         )
         found, refusal = [], None
         sharers = candidates.with_newcomers(workers, whole.flops, rate) if hardware.elastic else workers
-        for code in self._codes(fitter, sharers, master, rate, pausing):
+        for code in self._codes(fitter, sharers, master, rates, pausing):
             for redundancy in self._redundancies(code, workers, pool, pausing):
                 try:
                     found.append(_candidate(fitter.fit(code, redundancy), master, workers))
@@ -125,20 +125,19 @@ class CodedPlanner:
         return Offer(candidates.brief(found, rate) if hardware.elastic else found, rate)
 
     def _codes(
-        self, fitter: Fitter, workers: int, master: costs.Master, rate: float, pausing: bool
+        self, fitter: Fitter, workers: int, master: costs.Master, rates: Sequence[float], pausing: bool
     ) -> Iterator[Code]:
         if self._settings.code:
             yield self._settings.code
             return
         request, arithmetic = fitter.request, fitter.arithmetic
         shape, dtype = arithmetic.gemms(arithmetic.longest(request.shape))[0], arithmetic.dtype
-        # A stream may turn out short, so it must not count on other jobs to occupy the workers.
-        least = candidates.TILES_IF_PAUSING if pausing else 1 if _overlap(request) == _MAPPED else 0
-        grids = candidates.grids(shape, workers, least)
+        shares = candidates.tiles_per_worker(rates, pausing=pausing, mapped=_overlap(request) == _MAPPED)
+        grids = candidates.grids(shape, workers, shares)
         if master.gpu and request.source == HOST and whole_cost(shape, dtype).nbytes >= _WORTH_OVERLAPPING:
             grids = [grid for grid in grids if math.prod(grid) >= _OVERLAPPING_TILES] or grids
         if request.symmetric:
-            yield from candidates.halves(shape, workers, least)
+            yield from candidates.halves(shape, workers, shares)
         if request.symmetric or request.values.structured or pausing or Ban.DECODING in request.bans:
             yield from map(Uncoded, grids)
             return
@@ -146,7 +145,8 @@ class CodedPlanner:
             # A parity is worth having only if making and using it is quicker than computing a tile again.
             scheme = scheme_of(code := Systematic(grid))
             parity = sum(master.coding_seconds(scheme, shape, dtype, 1))
-            yield code if parity < task_cost(scheme, shape, dtype).flops / rate else Uncoded(grid)
+            tile = task_cost(scheme, shape, dtype).flops / statistics.fmean(rates)
+            yield code if parity < tile else Uncoded(grid)
 
     def _redundancies(self, code: Code, workers: int, pool: Views, pausing: bool) -> list[float]:
         """With nothing late or uneven, spare tasks would only take cycles from the others."""
