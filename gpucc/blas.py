@@ -1,7 +1,7 @@
 """The one place where BLAS is called and its threads are set.
 
 OpenBLAS gives wrong numbers when threaded calls of different layouts overlap (OpenBLAS issue 5836). So only
-the call that has the *turn* may use several threads. Any other waits for it, or runs beside it on one thread.
+the call that has the *turn* may use several threads. Any other waits for it, or runs at once on one thread.
 
 MKL and builds on OpenMP have a setting for each thread. The OpenBLAS in NumPy's wheels has one for the whole
 process, which the user's code may read and change while a product has it lowered. A ``threadpool_limits``
@@ -42,7 +42,7 @@ _users_setting: dict[str, int] = {}  # by the library's path, while there are cl
 _this_thread = _ThisThread()
 _turn = threading.RLock()
 _holder: int | None = None  # the thread that has the turn. Only a hint: nothing is wrong if it is stale
-_beside: set[object] = set()  # the calls that run without the turn, and so keep the process to one thread
+_calls_out_of_turn: set[object] = set()  # they keep the process to one thread
 _claimed_threads = 0  # what the claims call for; 0 if there are none
 
 
@@ -90,13 +90,13 @@ def _out_of_turn(function: Callable[..., T], arguments: tuple[Any, ...], options
     key = object()
     try:
         with _lock:
-            _beside.add(key)
+            _calls_out_of_turn.add(key)
             if _claimed_threads != 1:
                 _apply()
         return function(*arguments, **options)
     finally:
         with _lock:
-            _beside.discard(key)
+            _calls_out_of_turn.discard(key)
             if _claimed_threads != 1:
                 _apply()
 
@@ -165,7 +165,7 @@ def _apply() -> None:
             now = library.get_num_threads() or 1
             users = _users_setting.setdefault(library.filepath, now)
             most = max(most, claimed := fixed or max(1, users // workers))
-            if (wanted := 1 if _beside else claimed) != now:
+            if (wanted := 1 if _calls_out_of_turn else claimed) != now:
                 # threadpoolctl obeys only the first thread to set OpenBLAS, and claims come from any thread.
                 disown = getattr(library, "clear_controlling_thread", lambda force: None)
                 disown(force=True)
@@ -175,7 +175,7 @@ def _apply() -> None:
         _this_thread.setting = False
     if _claims:
         _claimed_threads = most
-    elif not _beside:
+    elif not _calls_out_of_turn:
         _users_setting.clear()
 
 
@@ -222,9 +222,9 @@ def _intercept(controller: Any) -> None:
 def _after_fork() -> None:
     global _lock, _turn, _holder
     _lock, _turn, _holder = threading.RLock(), threading.RLock(), None
-    if _claims or _beside:
+    if _claims or _calls_out_of_turn:
         _claims.clear()
-        _beside.clear()
+        _calls_out_of_turn.clear()
         _apply()
 
 

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_EXIT_WAIT = 3.0  # seconds for a thread to leave BLAS, before the library is unloaded under it
+_EXIT_WAIT = 3.0  # guessed: seconds for a thread to leave BLAS, before the library is unloaded under it
 
 _exiting = False
 _at_exit: dict[object, Callable[[], list[threading.Thread]]] = {}

@@ -25,7 +25,7 @@ from gpucc.core.operand import Cast, Cut
 from gpucc.devices import Array, Device
 from gpucc.errors import AccuracyError
 
-# Below this range, halving k costs less than the further limbs would.
+# Guessed: below this range, halving k costs less than the further limbs would.
 _AMPLE_RANGE = 1 << 20
 
 

@@ -66,8 +66,8 @@ class Chaos:
         cluster = self._client.cluster
         size = len(cluster.worker_spec)
         if fault in ("join", "leave"):
-            room = size - 1 > len(self._cures) + 1
-            fault = "leave" if room and size >= self._size + (fault == "join") else "join"
+            can_shrink = size - 1 > len(self._cures) + 1
+            fault = "leave" if can_shrink and size >= self._size + (fault == "join") else "join"
         self.dealt[fault] += 1
         if fault == "join":
             cluster.scale(size + 1)

@@ -16,7 +16,7 @@ from gpucc.benchmark.timing import Timed, checker, interleave, operands
 from gpucc.codes import Code
 
 NUMPY = "numpy.matmul"
-REST = 0.1  # BLAS's threads spin for a while after a call, which would be charged to the next contender
+REST = 0.1  # guessed: BLAS's threads spin for a while after a call, at the next contender's cost
 
 
 def plain_workers() -> list[Worker]:

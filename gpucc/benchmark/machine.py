@@ -16,8 +16,8 @@ from gpucc._version import __version__
 from gpucc.devices import gpu_count
 from gpucc.devices.cuda import inventory
 
-BUSY = 0.5  # cores that other processes may take before the figures carry a warning
-STOLEN = 0.03  # likewise, the share of the cores' time that a hypervisor may withhold
+BUSY = 0.5  # guessed: cores that other processes may take before the figures carry a warning
+STOLEN = 0.03  # guessed: likewise, the share of the cores' time that a hypervisor may withhold
 
 
 def describe_machine() -> dict[str, Any]:

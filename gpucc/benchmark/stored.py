@@ -75,7 +75,7 @@ def folder_of(n: int, chunk: int | None = None) -> Iterator[Folder]:
         yield Folder(Path(path), n, chunk or CHUNK)
 
 
-def beside_dask(settings: BenchSettings) -> Iterator[Row]:
+def versus_dask(settings: BenchSettings) -> Iterator[Row]:
     """Zarr to Zarr in 256 MiB, beside dask.array"""
     n, rises = QUICK_N if settings.quick else N, dict[str, list[float]]()
 
@@ -208,4 +208,4 @@ def _bytes_moved() -> int:
     return int(own.read_chars + own.write_chars + psutil.net_io_counters(pernic=True)["lo"].bytes_sent)
 
 
-SCENARIOS = {"stored-zarr": beside_dask, "stored-large": large, "stored-cluster": on_a_cluster}
+SCENARIOS = {"stored-zarr": versus_dask, "stored-large": large, "stored-cluster": on_a_cluster}

@@ -15,7 +15,7 @@ from gpucc.frontend.folding import Folding
 from gpucc.stores import Store
 from gpucc.stores.sources import ZarrArray
 
-# Bytes of A, B and C together.
+# Guessed: bytes of A, B and C together.
 LARGE = 1 << 30  # from here on, a product takes long enough to be worth resuming
 LARGE_IF_REPRODUCIBLE = 32 << 20
 

@@ -16,17 +16,15 @@ from gpucc.codes.cache import decoding_for
 from gpucc.codes.scheme import Decoding, Scheme
 
 DOUBLE_ROUNDOFF = 2.0**-53
-MAX_AMPLIFICATION = 100.0  # in float64; it leaves a margin of 5 below the promise
-AMPLIFICATION_MARGIN = (
-    1.25  # a plan stays so far below the limit, since results may be worse than the ideal ones
-)
+MAX_AMPLIFICATION = 100.0  # derived: in float64, it leaves a margin of 5 below the promise
+AMPLIFICATION_MARGIN = 1.25  # guessed: a plan stays so far below the limit, as results may not be ideal
 
-# The largest error of a block product and its encoding, in units of roundoff. It is about 1 for Gaussian
-# blocks and 5 to 15 for Gram matrices and positive data. Lines of nearly equal entries round the same way
-# at every step, and reach half the length of a running sum.
+# Measured: the largest error of a block product and its encoding, in units of roundoff. It is about 1 for
+# Gaussian blocks and 5 to 15 for Gram matrices and positive data. Lines of nearly equal entries round the
+# same way at every step, and reach half the length of a running sum.
 _PRODUCT_ERROR = 16.0
-_LONG_INNER = 16384
-SHORT_INNER = 2 * _PRODUCT_ERROR  # up to this length, not even equal entries exceed that error
+_LONG_INNER = 16384  # guessed: beyond this length, the promise grows as √k
+SHORT_INNER = 2 * _PRODUCT_ERROR  # derived: up to this length, not even equal entries exceed that error
 
 
 def roundoff(dtype: np.dtype[Any]) -> float:
@@ -67,7 +65,7 @@ def needed_overlap(dtype: np.dtype[Any], k: int, amplification: float) -> float:
 
 def sampled_share(needed: float) -> float:
     """The share of the inner dimension that a certificate sums, to show that much."""
-    return 12 * needed
+    return 12 * needed  # guessed
 
 
 def product_error(work: np.dtype[Any], k: int) -> float:

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 from gpucc.codes.scheme import Decoding, Point, Scheme
 
-MAX_BYTES = 128 << 20
-MAX_ENTRIES = 128
+MAX_BYTES = 128 << 20  # guessed
+MAX_ENTRIES = 128  # guessed
 
 _entries: OrderedDict[tuple[Scheme, tuple[Point, ...]], Decoding] = OrderedDict()
 _lock = threading.RLock()

@@ -9,8 +9,8 @@ from gpucc.codes.strassen import StrassenProducts
 from gpucc.codes.systematic import KhatriRao, Tiling, UpperTiling
 from gpucc.errors import SettingError
 
-MAX_THRESHOLD = 4096  # finding the weights takes O(K³) time and O(K²) memory
-MAX_LEVELS = 4  # of Strassen's products, within that limit
+MAX_THRESHOLD = 4096  # guessed: finding the weights takes O(K³) time and O(K²) memory
+MAX_LEVELS = 4  # derived: of Strassen's products, within that limit
 
 Blocks = int | tuple[int, int]
 

@@ -20,7 +20,7 @@ from gpucc.errors import JobTimeoutError
 
 T = TypeVar("T")
 
-_QUICK_THRESHOLD = 128  # up to this K, a code is solved within milliseconds
+_QUICK_THRESHOLD = 128  # guessed: up to this K, a code is solved within milliseconds
 
 _numbers = itertools.count()
 

@@ -52,7 +52,7 @@ def bytes_to_read(request: Request, dtype: np.dtype[Any], *, moved: bool) -> lis
 
 
 def piece_memory(request: Request, piece: Shape, a: int, b: int, c: int) -> int:
-    """Given the bytes for each entry of its three blocks. A resident A's are held already."""
+    """Given the bytes for each entry of its A, B and C. A resident A's are held already."""
     batch, m, k, n = piece
     return batch * ((0 if request.resident else a * m * k) + b * k * n + c * m * n)
 
@@ -64,7 +64,7 @@ def fitting_piece(request: Request, piece: Shape, need: Callable[[Shape], int], 
         halves = [piece._replace(**{axis: -(-getattr(piece, axis) // 2)}) for axis in _axes(request, piece)]
         if request.symmetric:  # square pieces, so that those below the diagonal mirror those above
             halves = [half._replace(m=min(half.m, half.n), n=min(half.m, half.n)) for half in halves]
-        # The longest axis that helps. Any first cut may cost, since C's blocks then count.
+        # The longest axis that helps. Any first cut may cost, since C's pieces then count.
         piece = next((half for half in halves if need(half) < 0.9 * needed), None) or min(
             halves, key=need, default=piece
         )

@@ -1,4 +1,4 @@
-"""Where the blocks of C go. The caller's ``out`` is written only once the whole product has succeeded."""
+"""Where the pieces of C go. The caller's ``out`` is written only once the whole product has succeeded."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from gpucc.errors import CapacityError
 
 
 class Output:
-    """Without ``out``, the blocks fill a new ``array``. With it they wait for ``deliver``: in memory if there
+    """Without ``out``, the pieces fill a new ``array``. With it they wait for ``deliver``: in memory if there
     is one, and in a temporary file if there are several, since then they do not fit.
     """
 
@@ -28,30 +28,30 @@ class Output:
         self._waiting: list[tuple[Window, Array | None]] = []  # None: it is in the file
         self._file: IO[bytes] | None = None
 
-    def write(self, window: Window, block: Array) -> None:
-        whole = block.shape == self.shape
+    def write(self, window: Window, piece: Array) -> None:
+        whole = piece.shape == self.shape
         if self._out is None:
             if self.array is None:
-                self.array = block if whole else self._device.xp.empty(self.shape, self._dtype)
-            if self.array is not block:
-                self.array[window] = block
+                self.array = piece if whole else self._device.xp.empty(self.shape, self._dtype)
+            if self.array is not piece:
+                self.array[window] = piece
         else:
             with np.errstate(all="ignore", over=np.geterr()["over"]):  # now, since it may raise
-                block = self._device.cast(block, self._out.dtype)
-            self._waiting.append((window, None if not whole and self._spill(block) else block))
+                piece = self._device.cast(piece, self._out.dtype)
+            self._waiting.append((window, None if not whole and self._spill(piece) else piece))
 
     def deliver(self) -> None:
         assert self._out is not None
         if self._file is not None:
             self._file.seek(0)
-        for window, block in self._waiting:
-            if block is None:
-                block = np.empty([part.stop - part.start for part in window], self._out.dtype)
-                self._file.readinto(block.reshape(-1).view(np.uint8))  # type: ignore[union-attr]
-            self._out.write(window, block)
+        for window, piece in self._waiting:
+            if piece is None:
+                piece = np.empty([part.stop - part.start for part in window], self._out.dtype)
+                self._file.readinto(piece.reshape(-1).view(np.uint8))  # type: ignore[union-attr]
+            self._out.write(window, piece)
 
-    def _spill(self, block: Array) -> bool:
-        """Append a block to the file. False if there can be no file, so that memory has to do."""
+    def _spill(self, piece: Array) -> bool:
+        """Append a piece to the file. False if there can be no file, so that memory has to do."""
         if self._file is None and not self._waiting and self._device is CPU:
             with suppress(OSError):
                 self._file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -59,7 +59,7 @@ class Output:
         if self._file is None:
             return False
         try:
-            self._file.write(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
+            self._file.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
             self._file.flush()
         except OSError as error:
             raise CapacityError(

@@ -23,7 +23,7 @@ class Settings(NamedTuple):
     verify: bool = False
     memory_limit: int | None = None
     timeout: float | None = None
-    margin: float = 2.0
+    margin: float = 2.0  # guessed: as in ``Tuning``
     accuracy: str = "componentwise"
 
     @property

@@ -15,6 +15,7 @@ from gpucc.core.shapes import small_windows
 from gpucc.core.stack import Stack
 from gpucc.devices import CPU
 
+# All of these are guessed.
 _FROM_EACH_LINE, _REPEATS, _SHORT_RUN = 16, 5, 16
 _LINES, _INNER = 12, 256
 _MOST_IMBALANCE = 16

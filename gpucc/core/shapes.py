@@ -61,7 +61,7 @@ def piece_count(shape: Shape, piece: Shape) -> int:
 
 
 def windows(sizes: Sequence[int], steps: Sequence[int]) -> Iterator[tuple[slice, ...]]:
-    """The slices of each block, when every axis is cut in steps."""
+    """The slices of each window, when every axis is cut in steps."""
     cuts = zip(sizes, steps, strict=True)
     return itertools.product(
         *([slice(at, min(at + step, n)) for at in range(0, n, step)] for n, step in cuts)
@@ -69,7 +69,7 @@ def windows(sizes: Sequence[int], steps: Sequence[int]) -> Iterator[tuple[slice,
 
 
 def small_windows(sizes: Sequence[int], entries: int) -> Iterator[tuple[slice, ...]]:
-    """Blocks of at most so many entries, as long as can be along the last axis."""
+    """Windows of at most so many entries, as long as can be along the last axis."""
     steps: list[int] = []
     for size in reversed(sizes):
         steps.insert(0, max(1, min(size, entries // math.prod(steps))))
@@ -78,6 +78,7 @@ def small_windows(sizes: Sequence[int], entries: int) -> Iterator[tuple[slice, .
 
 def fixed_blocks(size: int) -> int:
     """How many blocks a product with fixed bits cuts so many lines into. It depends on nothing else."""
+    # Guessed, and not to be tuned: the reproducible bits follow these numbers.
     return filled(min(64, max(min(8, -(-size // 128)), -(-size // 1024))), size)
 
 

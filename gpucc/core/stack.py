@@ -1,4 +1,4 @@
-"""An array of any layout, read and written a block at a time as a stack of matrices."""
+"""An array of any layout, read and written a window at a time as a stack of matrices."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class Stack:
         rows, columns = axes[0], axes[0] + axes[1]
         self._groups = slice(0, rows), slice(rows, columns), slice(columns, array.ndim)
         self.shape = tuple(prod(array.shape[group]) for group in self._groups)
-        # None if the strides allow no such view. Blocks are then gathered, and the whole is never copied.
+        # None if the strides allow no such view. Windows are then gathered, and the whole is not copied.
         self.view: Array = array.reshape(self.shape) if all(map(self._joins, self._groups)) else None
 
     @property

@@ -50,7 +50,7 @@ class Arithmetic(Protocol):
         """The shape and the number of a piece's GEMMs."""
 
     def memory(self, request: Request, piece: Shape, *, moved: bool) -> int:
-        """Bytes of a piece's blocks, which are ``moved`` if another device multiplies them."""
+        """Bytes of a piece's blocks and result. They are ``moved`` if another device multiplies them."""
 
     def product(self, problem: Problem, window: Window, depth: int, gemm: Gemm) -> Array:
         """A window of C in the result's type, taking so much of the inner dimension at a time."""

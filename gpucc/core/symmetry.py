@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucc.devices import CPU, Array, device_of
 
-_CPU_BLOCK, _GPU_BLOCK = 128, 2048  # lines: a CPU wants the cache, and a GPU few launches
+_CPU_BLOCK, _GPU_BLOCK = 128, 2048  # guessed: lines. A CPU wants the cache, and a GPU few launches
 
 
 def is_transpose(a: Array, b: Array) -> bool:

@@ -11,8 +11,8 @@ from gpucc.codes import Scheme
 from gpucc.core.shapes import Shape, TaskCost, task_cost, whole_cost
 from gpucc.delay.model import Candidate
 
-_SMALL_BATCH_BYTES = 16 << 20
-_LONGEST_BATCH = 64
+_SMALL_BATCH_BYTES = 16 << 20  # guessed
+_LONGEST_BATCH = 64  # guessed
 
 
 class Master(NamedTuple):
@@ -83,7 +83,7 @@ def _bytes_sent(scheme: Scheme, cost: TaskCost, workers: int) -> float:
     tiles = scheme.threshold / workers
     rows = math.sqrt(tiles * cost.b_bytes / cost.a_bytes)
     rows = min(max(rows, 1, tiles / scheme.columns), scheme.rows, tiles)
-    ragged = 1 + 0.15 * math.log2(tiles)  # workers that differ in speed do not keep to their rectangles
+    ragged = 1 + 0.15 * math.log2(tiles)  # guessed: unequal workers do not keep to their rectangles
     return min(ragged * (rows * cost.a_bytes + tiles / rows * cost.b_bytes) / tiles, sum(cost[1:3]))
 
 

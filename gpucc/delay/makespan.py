@@ -105,6 +105,7 @@ def _unevenness(pool: Sequence[WorkerTimes], used: Sequence[int], spare: int, fi
     )
     # The latest of n normal times is about √(2 ln n) deviations late. Spare tasks let the latest be ignored.
     ignored = spare * len(busy) / total if fixed else spare
+    # The factor of 0.7 is guessed.
     return deviation * 0.7 * math.sqrt(2 * math.log(max(len(busy) / (1 + ignored), min(len(busy), 2))))
 
 

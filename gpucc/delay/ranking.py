@@ -13,8 +13,8 @@ from gpucc.errors import SettingError
 from gpucc.scheduling.split import optimal_split
 from gpucc.scheduling.state import WorkerView
 
-_SATURATING = 8  # jobs at once that stand for a pool that never rests
-_SHARE_DRIFT = 1 / 8  # of the pooled rate: a change in less of the pool hardly moves the best plan
+_SATURATING = 8  # guessed: jobs at once that stand for a pool that never rests
+_SHARE_DRIFT = 1 / 8  # guessed: of the pooled rate. A change in less of it hardly moves the best plan
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,7 +97,7 @@ def paper_option(
 
 
 def drifted(before: Sequence[WorkerView], now: Sequence[WorkerView], tolerance: float = 0.25) -> bool:
-    """Whether a plan made for the workers as they were should be made again."""
+    """Whether a plan made for the workers as they were should be made again. The tolerance is guessed."""
 
     def moved(old: float | None, new: float | None) -> bool:
         return max(old / new, new / old) > 1 + tolerance if old and new else bool(old) != bool(new)
@@ -136,14 +136,14 @@ def _with_whole_tasks(option: Option, pool: Sequence[WorkerView], policy: str) -
     """Add the wait for the last task. D_exe ignores it, and so would choose one huge task."""
     candidate = option.candidate
     selected = worker_times(candidate, [view for view in pool if view.worker in option.split], 0.0)
-    alone, _ = job_delay(candidate, selected, policy, 1)
+    single, _ = job_delay(candidate, selected, policy, 1)
     fluid = candidate.needed / sum([1 / times.step for times in selected])
-    straggling = max(alone.compute - fluid, 0) + alone.straggling
+    straggling = max(single.compute - fluid, 0) + single.straggling
     return replace(option, delay=option.delay._replace(straggling=straggling))
 
 
-def _queued(alone: Option, pool: Sequence[WorkerView], arrival_rate: float, task_overhead: float) -> Option:
-    candidate = alone.candidate
+def _queued(option: Option, pool: Sequence[WorkerView], arrival_rate: float, task_overhead: float) -> Option:
+    candidate = option.candidate
     pooled = sum([1 / times.step for times in worker_times(candidate, pool, task_overhead)])
     stages = {
         "encoding": candidate.encode_seconds,
@@ -156,4 +156,4 @@ def _queued(alone: Option, pool: Sequence[WorkerView], arrival_rate: float, task
         raise SettingError(
             f"{stage} is unstable: it serves {1 / seconds:.3g} jobs a second of {arrival_rate:g}"
         )
-    return replace(alone, delay=alone.delay._replace(waiting=waiting))
+    return replace(option, delay=option.delay._replace(waiting=waiting))

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from gpucc.devices import host
 
-_SMALLEST_POOLED = 128 << 10  # below this, malloc reuses memory by itself
+_SMALLEST_POOLED = 128 << 10  # derived: below its mmap threshold, malloc reuses memory by itself
 _CGROUP = Path("/sys/fs/cgroup")
 
 
@@ -36,7 +36,7 @@ class BufferPool:
     comes back from finalizers, which may run in any thread at any time.
     """
 
-    def __init__(self, slack: int = 32 << 20) -> None:
+    def __init__(self, slack: int = 32 << 20) -> None:  # guessed
         self._slack = slack
         self._idle: dict[int, deque[NDArray[np.uint8]]] = {}  # by size
         self._clearings = 0

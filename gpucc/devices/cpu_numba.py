@@ -74,7 +74,7 @@ def _mix(
         width * pair,
         np.array(weights, real, order="C"),
         np.array([part.ctypes.data for part in parts], np.int64),
-        # A chunk of every source should fit in the second-level cache.
+        # Guessed: a chunk of every source should fit in the second-level cache.
         max(64, min(8192, (256 << 10) // max(1, weights.shape[1])) // real.itemsize // 16 * 16),
     )
 

@@ -12,7 +12,7 @@ from gpucc import blas
 from gpucc.devices.base import Doubles, Scales
 from gpucc.devices.cpu_threads import in_parallel
 
-_BLOCK, _LARGE_BLOCK = 1 << 13, 1 << 17  # entries in a temporary array
+_BLOCK, _LARGE_BLOCK = 1 << 13, 1 << 17  # guessed: entries in a temporary array
 
 
 def scan(x: NDArray[Any], along_rows: bool) -> Doubles:

@@ -12,8 +12,8 @@ import numpy as np
 from gpucc import blas
 from gpucc.blas import use_threads
 
-PROBE_BYTES = 48 << 20  # more than most caches hold
-_SIDE = 320  # BLAS is near its peak from here on
+PROBE_BYTES = 48 << 20  # guessed: more than most caches hold
+_SIDE = 320  # guessed: BLAS is near its peak from here on
 
 
 @cache

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from gpucc import threads
 from gpucc.devices.host import core_count
 
+# All of these are guessed.
 _BYTES_PER_THREAD = 8 << 20  # less traffic than this does not repay starting a thread
 _MOST_THREADS = 16  # so many saturate any memory
 _BAND_BYTES = 256 << 10  # of each array; smaller bands would have the threads queue for the GIL

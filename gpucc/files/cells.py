@@ -32,8 +32,8 @@ INDEX_NAME = re.compile(
     r"|jahr|monat|datum|zeit|année|mois|año|ano|anno|fecha|jaar|год|дата|年份?|日期|日付",
     re.IGNORECASE,
 )
-MOSTLY = 0.75
-SAMPLED = 24  # lines that a first row or column is compared with, and cells of each
+MOSTLY = 0.75  # guessed
+SAMPLED = 24  # guessed: lines that a first row or column is compared with, and cells of each
 
 
 def is_value(cell: str) -> bool:

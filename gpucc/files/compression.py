@@ -44,9 +44,9 @@ def seekable(stream: io.BufferedReader[Any]) -> Stream:
     """For readers that jump about. A decompressor starts again at each jump back, so its output is held."""
     if isinstance(stream.raw, io.FileIO) and stream.seekable():
         return stream
-    held, room = io.BytesIO(), psutil.virtual_memory().available // 2  # The array needs the other half.
+    held, limit = io.BytesIO(), psutil.virtual_memory().available // 2  # The array needs the other half.
     while chunk := stream.read(CHUNK):
-        if held.tell() + len(chunk) > room:
+        if held.tell() + len(chunk) > limit:
             raise CapacityError("decompressed, it outgrows the available memory; decompress it on disk first")
         held.write(chunk)
     held.seek(0)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gpucc.errors import CapacityError, GpuccError
 
 Stream = IO[bytes] | io.BufferedIOBase
-CHUNK = 1 << 24
+CHUNK = 1 << 24  # guessed
 NAMES_LISTED = 8
 
 

@@ -30,7 +30,7 @@ from gpucc.stores.store import JOURNAL
 
 Shape = tuple[int, ...]
 DATASET = "product"
-_CHUNK_ENTRIES, _CHUNKS_IN_MEMORY = 1 << 20, 32
+_CHUNK_ENTRIES, _CHUNKS_IN_MEMORY = 1 << 20, 32  # guessed
 
 
 def growing_output(output: Path, memory_limit: int | None) -> GrowingOutput | None:
@@ -189,7 +189,7 @@ class Hdf5Output(GrowingOutput):
         file = closing.enter_context(self._file(self.partial, "w"))
         dataset = file.create_dataset(self._name, shape, dtype)
         if dataset.size:
-            dataset[(0,) * len(shape)] = 0  # which gives it a place in the file, so that room can be taken
+            dataset[(0,) * len(shape)] = 0  # which gives it a place in the file, so space can be reserved
             file.flush()
         return dataset
 

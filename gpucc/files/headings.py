@@ -27,7 +27,7 @@ from gpucc.files.records import Record
 SYMBOLS = re.compile(r"[^\w\s?.–—-]+|[-:+]{3,}")  # units such as % and €, or a rule under the headings
 DASH = re.compile(r"[–—-]")
 NUMBERED = re.compile(r"\(\d+\)")  # which is also how accountants write a negative number
-JUDGED = 500  # cells of a row, which is plenty
+JUDGED = 500  # guessed: cells of a row, which is plenty
 
 
 def count_headings(rows: Sequence[Record], layout: Layout) -> tuple[int, list[str]]:

@@ -39,7 +39,7 @@ SPELLINGS = {
     "skew-symmetric": "(skew|anti)[ _-]?symmetric|skew",
     "hermitian": "hermitean",
 }
-LINES_AT_ONCE = 1 << 16
+LINES_AT_ONCE = 1 << 16  # guessed
 
 
 def is_banner(line: str) -> bool:

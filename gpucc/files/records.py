@@ -17,7 +17,7 @@ EXCEL_HINT = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 COMMENT = re.compile(r"\s*([#%]+(\s|$)|```\w*$)")  # but not #N/A, which stands for a number
 AROUND_QUOTES = re.compile(r'(?<=")[ ]+(?=[,;|\t]|$)')
 SPACED_THOUSANDS = re.compile(r"(?<=\d) (?=\d{3}(?!\d))")
-SAMPLED_LINES, SAMPLED_CHARACTERS = 50, 2000
+SAMPLED_LINES, SAMPLED_CHARACTERS = 50, 2000  # guessed
 
 
 class Record(NamedTuple):

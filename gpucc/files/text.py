@@ -19,8 +19,8 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-LONGEST_LINE = 1 << 28
-BYTES_PER_CELL = 100  # as a Python string, on its way to becoming a number
+LONGEST_LINE = 1 << 28  # guessed
+BYTES_PER_CELL = 100  # guessed: as a Python string, on its way to becoming a number
 
 
 def lines_of(stream: io.BufferedReader) -> Iterator[str]:
@@ -44,10 +44,10 @@ def lines_of(stream: io.BufferedReader) -> Iterator[str]:
 
 def while_they_fit(lines: Iterable[Line]) -> Iterator[Line]:
     """For readers that hold every line, and then every cell."""
-    room = psutil.virtual_memory().available
+    free = psutil.virtual_memory().available
     for number, line in lines:
-        room -= 2 * len(line) + BYTES_PER_CELL * (3 + max(map(line.count, ",;\t| ")))
-        if room < 0:
+        free -= 2 * len(line) + BYTES_PER_CELL * (3 + max(map(line.count, ",;\t| ")))
+        if free < 0:
             raise CapacityError(f"its text outgrows the available memory at line {number:,}; save it as .npy")
         yield number, line
 

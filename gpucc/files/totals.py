@@ -18,7 +18,7 @@ TOTAL = re.compile(
     r"|итого|всего|合[計计]|总计):?",
     re.IGNORECASE,
 )
-ROUNDING = 0.01  # of the sum of magnitudes, since a sheet shows fewer digits than it adds
+ROUNDING = 0.01  # guessed: of the sum of magnitudes, since a sheet shows fewer digits than it adds
 
 
 def may_be_totals(rows: Sequence[Record]) -> bool:

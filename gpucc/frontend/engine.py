@@ -66,10 +66,10 @@ class Engine(Tabular):
         verify: bool = False,
         memory_limit: int | None = None,
         timeout: float | None = None,
-        max_pending: int = 128,
+        max_pending: int = 128,  # guessed
         tuning: Tuning | None = None,
         accuracy: str = "componentwise",
-        patience: float = 20,
+        patience: float = 20,  # guessed
     ) -> None:
         if isinstance(max_pending, bool) or not isinstance(max_pending, Integral) or max_pending < 1:
             raise SettingError(f"max_pending={max_pending!r} must be a whole number, 1 or more")

@@ -17,7 +17,7 @@ from gpucc.frontend.operands import as_array, is_numeric
 from gpucc.stores import is_lazy
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_COPIES_OF_DASK = 3  # the chunks, the array that joins them, and room to work
+_COPIES_OF_DASK = 3  # guessed: the chunks, the array that joins them, and room to work
 
 
 class Unwrapped(NamedTuple):

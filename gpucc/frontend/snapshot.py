@@ -10,8 +10,8 @@ from gpucc.frontend.call import Call
 from gpucc.frontend.stored import StoredCall
 from gpucc.stores import Store
 
-COPY_BYTES = 32 << 20
-_SAMPLES = 512
+COPY_BYTES = 32 << 20  # guessed
+_SAMPLES = 512  # guessed
 
 
 class Snapshot:

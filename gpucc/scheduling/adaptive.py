@@ -5,8 +5,8 @@ from __future__ import annotations
 from gpucc.scheduling.state import LIVE, ScheduledJob, ScheduledWorker
 from gpucc.scheduling.views import expected_finishes
 
-_ERRATIC = 0.25  # the spread from which tasks finish far enough out of order for a spare one to overtake them
-_SUPPLY = 3  # tasks: one whose result is on its way, one running and one waiting
+_ERRATIC = 0.25  # guessed: the spread from which tasks end so far out of order that a spare overtakes them
+_SUPPLY = 3  # guessed: a task whose result is on its way, one running and one waiting
 
 
 def should_take(worker: ScheduledWorker, job: ScheduledJob, waiting: float, now: float) -> bool:
@@ -29,9 +29,9 @@ def should_take(worker: ScheduledWorker, job: ScheduledJob, waiting: float, now:
         return True
     for rival, its, weight in size.rivals:
         if rival.handed and rival.state == LIVE and rival is not worker:
-            room = finish - rival.free_at(now)
-            if room > 0 and (job.allowed is None or rival.id in job.allowed):
-                waiting -= weight * (room // (its.step * scale))
+            slack = finish - rival.free_at(now)
+            if slack > 0 and (job.allowed is None or rival.id in job.allowed):
+                waiting -= weight * (slack // (its.step * scale))
                 if waiting < 0.5:
                     return False
     return True

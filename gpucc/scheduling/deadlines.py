@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from gpucc.scheduling.sizes import SLOW_LINK, SLOW_RATE
 from gpucc.scheduling.state import LIVE, ScheduledWorker
 
-GRACE = 0.03  # seconds
-PROMPT = 0.05  # the share of the grace that is left where workers are known to pause
-_HOPELESS = 10  # expected task times
+GRACE = 0.03  # guessed: seconds
+PROMPT = 0.05  # guessed: the share of the grace that is left where workers are known to pause
+_HOPELESS = 10  # guessed: expected task times
 
 
 class Deadlines:
@@ -43,7 +43,7 @@ class Deadlines:
             declared = task.timing.mean if worker.rate else 0.0
             worker.limit = 4 * (max(peers, declared) * task.job.scale + self._grace)
         else:
-            # The first task of a size may also load libraries and compile kernels.
+            # The first task of a size may also load libraries and compile kernels. The factors are guessed.
             worker.limit = 4 * self._expected(worker) + 30 * self._grace
         eager = self._eager and worker.state == LIVE
         wait = worker.limit

@@ -18,7 +18,7 @@ from gpucc.scheduling.messages import Instruction, Run
 from gpucc.scheduling.state import ScheduledJob, ScheduledTask, ScheduledWorker, SizeClass
 
 _order = attrgetter("order")
-_PROBE_BEYOND = 2.5  # a worker this much slower than the fastest may never be chosen, so never be timed
+_PROBE_BEYOND = 2.5  # guessed: a worker this much slower than the fastest may never be chosen, so never timed
 
 
 class TaskDispatcher:

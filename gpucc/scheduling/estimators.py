@@ -65,9 +65,9 @@ def job_moments(mean: float, second: float, tasks: float) -> tuple[float, float]
 class ArrivalRate:
     """Jobs a second, from the gaps between arrivals."""
 
-    ENOUGH = 8  # gaps; the estimate is then within about a third
+    ENOUGH = 8  # derived: gaps. The estimate is then within 1/√8, about a third
 
-    def __init__(self, forgetting: float = 0.02) -> None:
+    def __init__(self, forgetting: float = 0.02) -> None:  # guessed
         self._gaps = Moments(forgetting)
         self._last: float | None = None
 

@@ -8,7 +8,7 @@ from gpucc.scheduling.shares import Apportioner, optimal_shares
 from gpucc.scheduling.state import LIVE, ScheduledJob, ScheduledWorker, SizeClass
 
 POLICIES = ("adaptive", "uniform", "optimal")
-_KEPT = 64
+_KEPT = 64  # guessed
 
 
 @dataclass(slots=True)
@@ -39,7 +39,7 @@ class Policy:
         size = job.size
         key = (size, job.tasks, job.allowed, arrival_rate is None)
         split = self._splits.get(key)
-        # Settled estimates drift slowly, and solving Theorem 1 costs as much as dozens of tasks.
+        # Guessed: settled estimates drift slowly, and solving Theorem 1 costs as much as dozens of tasks.
         lifetime = max(16, 0 if arrival_rate is None else min(size.samples // 2, 512), 2 * len(self._workers))
         if split is None or split.version != self._version or size.samples - split.samples >= lifetime:
             live = self._live(job.allowed)

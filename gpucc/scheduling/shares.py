@@ -9,7 +9,7 @@ from gpucc.scheduling.estimators import job_moments
 from gpucc.scheduling.split import optimal_split
 from gpucc.scheduling.state import ScheduledWorker, SizeClass
 
-SATURATED = 0.98  # the utilisation from which Theorem 1 is replaced by its limit
+SATURATED = 0.98  # guessed: the utilisation from which Theorem 1 is replaced by its limit
 
 
 class Apportioner:

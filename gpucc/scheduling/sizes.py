@@ -1,4 +1,4 @@
-"""Speeds are learnt for each size of task apart.
+"""Speeds are learnt for each size of task separately.
 
 Operations a second differ by orders of magnitude between tiny and large products, and between square and thin
 ones. So one size class's timings are only ever a first guess for another.
@@ -12,8 +12,8 @@ from collections.abc import Iterable
 from gpucc.scheduling.state import JUMP, ScheduledWorker, SizeClass
 from gpucc.scheduling.timing import Timing
 
-SLOW_RATE = 1e9  # operations a second, and
-SLOW_LINK = 1e8  # bytes a second: what to allow a worker of which nothing is known
+SLOW_RATE = 1e9  # guessed: operations a second, and
+SLOW_LINK = 1e8  # guessed: bytes a second, to allow a worker of which nothing is known
 
 
 class SizeClasses:
@@ -64,7 +64,7 @@ class SizeClasses:
             known = other.timings[worker.id]
             if known.measured:
                 guess = known.mean * size.cost / other.cost
-                if size.cost > 64 * other.cost:  # the small tasks' time was mostly overhead
+                if size.cost > 64 * other.cost:  # guessed: the small tasks' time was mostly overhead
                     guess = min(guess, max(64 * known.mean, size.cost / (worker.rate or SLOW_RATE)))
                 break
         lag = size.bytes / worker.link_rate if worker.link_rate else 0.0

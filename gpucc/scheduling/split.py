@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from gpucc.errors import SettingError
 
 Vector = NDArray[np.float64]
-_NEWTON_STEPS = 200  # a pool within 1e-12 of saturation takes about 60
+_NEWTON_STEPS = 200  # measured: a pool within 1e-12 of saturation takes about 60
 
 
 def optimal_split(

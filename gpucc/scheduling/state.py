@@ -12,8 +12,8 @@ from gpucc.scheduling.timing import Timing
 # A late worker gets no new tasks, and its work is quietly given to others. An overdue one is also reported.
 LIVE, LATE, OVERDUE, LOST = range(4)
 
-JUMP = 64  # a jump in one worker's speed ages the ranking as much as this many samples
-_EXACT, _SAMPLED = 4, 8
+JUMP = 64  # guessed: a jump in one worker's speed ages the ranking as much as this many samples
+_EXACT, _SAMPLED = 4, 8  # guessed: rivals that are taken one by one, and sampled from the rest
 
 
 @dataclass(frozen=True, slots=True)

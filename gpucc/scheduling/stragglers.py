@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from gpucc.scheduling.state import ScheduledJob, ScheduledTask
 
+# All of these are guessed, and so are the thresholds below.
 _MEMORY = 256  # tasks
 _LEAST_DELAY = 1.3  # of a straggler, in expected waits
 _NOTICED = 0.15  # the share of the grace by which it must exceed that, too

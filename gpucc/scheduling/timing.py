@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from gpucc.scheduling.estimators import Moments
 
+# All of these are guessed, and so are the margins in ``Timing``.
 _QUICK = 0.1  # forgetting factor of the figures that only steer alarms and prefetching
 _LONGEST_REST = 32.0
 _ERRATIC = 0.3  # variance / mean²

@@ -24,11 +24,11 @@ class Tuning:
         gflops: Declared speeds, in worker order. They stand until a worker has been timed.
     """
 
-    forgetting: float = 0.05
+    forgetting: float = 0.05  # guessed
     batch: int = 1
-    margin: float = 2.0
+    margin: float = 2.0  # guessed: as in the paper's simulations
     floor: float = 0.0
-    threshold: float = 0.25
+    threshold: float = 0.25  # guessed
     gflops: Sequence[float] = ()
 
     def __post_init__(self) -> None:

@@ -7,7 +7,7 @@ import statistics
 
 from gpucc.scheduling.state import LIVE, OVERDUE, ScheduledJob, ScheduledWorker, SizeClass, WorkerView
 
-_USUAL_RATE = 1e10  # operations a second, of a worker that has not been timed
+_USUAL_RATE = 1e10  # guessed: operations a second, of a worker that has not been timed
 
 
 def view(worker: ScheduledWorker, sizes: list[SizeClass]) -> WorkerView:

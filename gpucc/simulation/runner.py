@@ -18,10 +18,10 @@ class Runner:
     """``progress`` is called after each run. The results do not depend on ``cores``."""
 
     def __init__(
-        self, cores: int = 1, progress: Callable[[], object] = lambda: None, alone: float = 2.0
+        self, cores: int = 1, progress: Callable[[], object] = lambda: None, serial_seconds: float = 2.0
     ) -> None:
         self._cores, self._progress = cores, progress
-        self._spread_at = time.perf_counter() + alone
+        self._spread_at = time.perf_counter() + serial_seconds
         self._pool: ProcessPoolExecutor | None = None
 
     def map(self, run: Callable[[int], T], count: int) -> list[T]:

@@ -18,8 +18,8 @@ from gpucc.simulation.runner import Runner
 from gpucc.simulation.stream import SimulatedRun, Stream
 
 Interval = tuple[float, float] | None
-_BATCHES = 10
-_RESAMPLES = 400
+_BATCHES = 10  # guessed
+_RESAMPLES = 400  # guessed
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,8 @@ def summarise(outcomes: Sequence[SimulatedRun]) -> Summary:
     runs = [np.array(outcome.delays) for outcome in useful]
     delays = np.concatenate(runs)
     # Delays within a run are correlated, so whole runs are the samples; of few runs, long stretches are.
-    pieces = math.ceil(_BATCHES / len(runs))
-    groups = [piece for run in runs for piece in np.array_split(run, pieces) if piece.size]
+    batches = math.ceil(_BATCHES / len(runs))
+    groups = [batch for run in runs for batch in np.array_split(run, batches) if batch.size]
     thirds = [np.array_split(run, 3) for run in runs if run.size >= 3]
     middle, last = (sum(float(parts[i].mean()) for parts in thirds) for i in (1, 2))
     p50, p99 = np.quantile(delays, [0.5, 0.99]).tolist()

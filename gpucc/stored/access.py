@@ -19,9 +19,9 @@ from gpucc.tasks.members import Member
 from gpucc.tasks.state import Task, TaskSet, Vacancy
 from gpucc.workers.base import RemoteCall
 
-_ANSWER_SECONDS = 30.0  # a worker may have to import Zarr first, from a slow disk
-_STRAGGLER_SECONDS = 0.5  # how much longer the rest get, once the answers so far would do
-_SHARE_OF_A_WORKER = 0.4  # of its memory. Dask spills others' data from 0.6
+_ANSWER_SECONDS = 30.0  # guessed: a worker may have to import Zarr first, from a slow disk
+_STRAGGLER_SECONDS = 0.5  # guessed: how much longer the rest get, once the answers so far would do
+_SHARE_OF_A_WORKER = 0.4  # guessed: of its memory. Dask spills others' data from 0.6
 
 
 class Access(NamedTuple):

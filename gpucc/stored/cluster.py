@@ -34,8 +34,8 @@ from gpucc.tasks.members import Member, log
 from gpucc.tasks.state import Progress, Task, TaskSet
 from gpucc.workers.base import RemoteCall
 
-_TRIES = 2  # workers that may fail at a block before the master takes it
-_CHECK_VECTORS = 64  # a check takes about as long as a product with so many columns
+_TRIES = 2  # guessed: workers that may fail at a block before the master takes it
+_CHECK_VECTORS = 64  # guessed: a check takes about as long as a product with so many columns
 
 
 class _Candidate(NamedTuple):

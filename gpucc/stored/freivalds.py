@@ -22,7 +22,7 @@ from gpucc.verify.projection import probe, relative, suspect_rows
 Verdict = Literal["right", "wrong", "unsure"]
 Array = NDArray[Any]
 
-_INTEGER_VECTORS = 16  # several errors in the top bit escape each one half of the time
+_INTEGER_VECTORS = 16  # guessed: several errors in the top bit escape each one half of the time
 
 
 def is_checkable(problem: StoredProblem) -> bool:

@@ -23,9 +23,9 @@ from gpucc.core.shapes import windows
 from gpucc.errors import CapacityError
 from gpucc.tables import Table, size_text
 
-READ_AHEAD = 2  # tiles
+READ_AHEAD = 2  # guessed: tiles
 
-# Only the ratios of these matter, and only to keep tiles from being uselessly small.
+# All of these are guessed. Only the ratios of the rates and times matter, to keep tiles from being too small.
 _STORE_RATE, _MEMORY_RATE, _LINK_RATE, _FLOPS = 3e8, 1e10, 1e9, 3e10
 _STEP_SECONDS, _CODED_STEP_SECONDS, _SEEK_SECONDS = 3e-4, 3e-3, 1e-6
 _STREAMS = 200  # readers that a store serves at its full rate each

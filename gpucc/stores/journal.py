@@ -19,7 +19,7 @@ from typing import IO, Any, NamedTuple
 from gpucc.stores.store import UNFINISHED, Store, StoreError, Window
 
 VERSION = 1
-_LOCK_SECONDS = 3.0  # a product that was cancelled may still be writing its last tile
+_LOCK_SECONDS = 3.0  # guessed: a product that was cancelled may still be writing its last tile
 
 
 class JournalEntry(NamedTuple):

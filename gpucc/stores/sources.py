@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from gpucc.errors import SettingError
 from gpucc.stores.store import JOURNAL, UNFINISHED, Source, Store, StoreError, Window
 
-_SENT_BYTES = 4 << 20  # an operand in memory that is no larger goes to the workers with each task
+_SENT_BYTES = 4 << 20  # guessed: an operand in memory that is no larger goes to the workers with each task
 _OBJECT_STORES = {"s3", "gs", "gcs", "abfs", "az", "http", "https"}  # the same from every host
 
 

@@ -64,7 +64,7 @@ class Source(ABC):
         return self.attributes is not None and UNFINISHED in self.attributes
 
     def reserve(self) -> None:  # noqa: B027
-        """Take its room on the disk, if a write could not report that there is none."""
+        """Reserve its disk space, if a write could not report that there is none."""
 
     def flush(self) -> None:  # noqa: B027
         """Have what was written outlast this process."""
@@ -82,7 +82,7 @@ class Store:
     axes: tuple[int | None, ...]
     name: str = "an array"  # such as "a" or "out"
     convert: Callable[[NDArray[Any]], NDArray[Any]] | None = None  # applied to what is read
-    run: int = 4 << 20  # bytes that go to the library at once, unless a chunk has more
+    run: int = 4 << 20  # guessed: bytes that go to the library at once, unless a chunk has more
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -215,11 +215,11 @@ def within(outer: Window, inner: Window) -> Window:
 
 def runs(window: Window, chunks: Sequence[int], entries: int) -> Iterator[Window]:
     """``window``, cut between chunks into parts that touch one chunk, or chunks of so many entries."""
-    room, cuts = max(1, entries // math.prod(chunks)), list[list[slice]]()
+    budget, cuts = max(1, entries // math.prod(chunks)), list[list[slice]]()
     for part, chunk in zip(reversed(window), reversed(chunks), strict=True):
         first = part.start - part.start % chunk
-        count = max(1, min(room, -(-(part.stop - first) // chunk)))
-        room, step = room // count, count * chunk
+        count = max(1, min(budget, -(-(part.stop - first) // chunk)))
+        budget, step = budget // count, count * chunk
         starts = range(first, part.stop, step)
         cuts.insert(0, [slice(max(at, part.start), min(at + step, part.stop)) for at in starts])
     return itertools.product(*cuts)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-_LEAST = 1e-3  # seconds, for any job that is open
+_LEAST = 1e-3  # guessed: seconds, for any job that is open
 
 
 @dataclass(slots=True)

@@ -39,7 +39,7 @@ class Scanned(NamedTuple):
 
 
 def safe_range(dtype: np.dtype[Any]) -> tuple[float, float]:
-    """Below it subnormal entries matter, and a GPU may flush them. The room above it is for the checks."""
+    """Below it subnormal entries matter, and a GPU may flush them. The headroom above is for the checks."""
     info = np.finfo(dtype)
     return 2.0 ** (info.minexp + info.nmant + 16), 2.0 ** (info.maxexp - 24)
 

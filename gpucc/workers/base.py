@@ -129,7 +129,7 @@ class Executor(ABC):
     def start(self, work: Work) -> Callable[[], Outcome]:
         """Begin a product, and return the function that waits for it."""
 
-    # Any thread may call the next two, beside the tasks. A worker that stalls or leaves may never answer.
+    # Any thread may call the next two while tasks run. A worker that stalls or leaves may never answer.
 
     @abstractmethod
     def free_memory(self) -> Future[FreeMemory]: ...

@@ -17,7 +17,7 @@ from gpucc.workers.stripes import multiply_stripes
 
 T = TypeVar("T")
 
-_HOLDABLE = 0.8  # of a device's free memory; products need the rest
+_HOLDABLE = 0.8  # guessed: of a device's free memory; products need the rest
 
 
 class LocalExecutor(Executor):

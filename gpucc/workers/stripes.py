@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 from gpucc.devices import Buffer, Lane
 
 _ALL = slice(None)
-_TERMS, _TERM_BYTES = 8, 16 << 20  # the most partial products that wait to be added up
+_TERMS, _TERM_BYTES = 8, 16 << 20  # guessed: the most partial products that wait to be added up
 
 Started = tuple[Buffer, Callable[[], float]]
 

@@ -10,7 +10,7 @@ from gpucc.simulation.scenarios import SCENARIOS
 def test_processes_give_the_same_results_and_end_with_the_runner():
     study, ticks = (SCENARIOS["hang"], StudySettings()), []
     before = set(multiprocessing.active_children())
-    with closing(Runner(2, lambda: ticks.append(1), alone=0)) as runner:
+    with closing(Runner(2, lambda: ticks.append(1), serial_seconds=0)) as runner:
         spread = simulate(*study, runs=3, seed=5, runner=runner)
         assert set(multiprocessing.active_children()) - before
     assert spread == simulate(*study, runs=3, seed=5)

@@ -103,8 +103,8 @@ def sizes(settings: BenchSettings, device: str, size: int | None) -> list[int]:
     """The size asked for; or those that leave room for a run of jobs, or else the smallest."""
     if size or settings.quick:
         return [size or SIZES[0]]
-    room = get_device(device).available_memory()
-    return [n for n in SIZES if 24 * 4 * n * n <= room] or [SIZES[0]]
+    free = get_device(device).available_memory()
+    return [n for n in SIZES if 24 * 4 * n * n <= free] or [SIZES[0]]
 
 
 def rounds(settings: BenchSettings) -> int:

@@ -28,14 +28,14 @@ def codes(settings: BenchSettings, device: str = GPU, size: int | None = None) -
         problem = GpuProblem(device, n, dtype)
         for code in CODES:
             held = code in HELD_TO_TARGET and (dtype, n) == ("float32", SIZES[-1])
-            yield _beside_cupy(settings, problem, code, target=at_most(1.05) if held else None)
+            yield _versus_cupy(settings, problem, code, target=at_most(1.05) if held else None)
     for kind, on_host in [(np.dtype(np.float32), True), *((narrow, False) for narrow in narrow_types())]:
         problem = GpuProblem(device, chosen[-1], kind)
         for code in None, TILES:
-            yield _beside_cupy(settings, problem, code, on_host=on_host)
+            yield _versus_cupy(settings, problem, code, on_host=on_host)
 
 
-def _beside_cupy(
+def _versus_cupy(
     settings: BenchSettings,
     problem: GpuProblem,
     code: Code | None,

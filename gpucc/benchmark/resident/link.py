@@ -113,8 +113,8 @@ def _measure(settings: BenchSettings) -> Iterator[Row]:
                     use.keep_on(contenders[name], timings[name], seconds)
         stored = {name: sum(held(engine)) / use.a.nbytes for name, engine in engines.items()}
         yield from _comparisons(timings, stored | {"dask.array": 1.0}, settings)
-        alone = use.time(use.a.dot, Timed("NumPy, with all of W on the master"), 20)
-        yield Row.compare("median", timings[OURS], alone)
+        on_master = use.time(use.a.dot, Timed("NumPy, with all of W on the master"), 20)
+        yield Row.compare("median", timings[OURS], on_master)
         yield from _losses(use, engines[OURS], contenders[OURS], victims, settings)
 
 

@@ -21,28 +21,28 @@ _FORKED = (
 )
 
 _lock = threading.RLock()
-_survey: tuple[int, str] | None = None  # how many GPUs there are, and why if none
+_detected: tuple[int, str] | None = None  # how many GPUs there are, and why if none
 _devices: dict[int, Device] = {}
 _orphans: list[Device] = []
 
 
 def device_count() -> int:
     """The number of visible GPUs: 0 without CuPy or a driver."""
-    if _survey is None and "cupy" not in sys.modules and not _has_driver():
+    if _detected is None and "cupy" not in sys.modules and not _has_driver():
         return 0  # importing CuPy to hear the same would take a second
-    return _surveyed()[0]
+    return _detect()[0]
 
 
 def why_unavailable() -> str:
     """Why there is no GPU, and the remedy; empty if there is one."""
-    return _surveyed()[1]
+    return _detect()[1]
 
 
 def get_device(index: int) -> Device:
     """GPU number ``index``. Its first use checks a small coded product against cuBLAS."""
     if device := _devices.get(index):
         return device
-    count, reason = _surveyed()
+    count, reason = _detect()
     if not count:
         raise DeviceError(f"cuda:{index} is not available: {reason}")
     if not 0 <= index < count:
@@ -58,9 +58,9 @@ def get_device(index: int) -> Device:
 
 def reset() -> None:
     """Forget the count and the devices, and with them CuPy. For tests that replace it."""
-    global _survey
+    global _detected
     with _lock:
-        _survey = None
+        _detected = None
         _devices.clear()
 
 
@@ -92,11 +92,11 @@ def _has_driver() -> bool:
     return True
 
 
-def _surveyed() -> tuple[int, str]:
-    global _survey
-    if _survey is None:
-        _survey = _count()
-    return _survey
+def _detect() -> tuple[int, str]:
+    global _detected
+    if _detected is None:
+        _detected = _count()
+    return _detected
 
 
 def _count() -> tuple[int, str]:
@@ -116,10 +116,10 @@ def _count() -> tuple[int, str]:
 
 
 def _after_fork() -> None:
-    global _lock, _survey
+    global _lock, _detected
     _lock = threading.RLock()
-    if _survey is not None and _survey[0]:
-        _survey = 0, _FORKED
+    if _detected is not None and _detected[0]:
+        _detected = 0, _FORKED
         # Their destructors would call into the parent's context.
         _orphans.extend(_devices.values())
         _devices.clear()

@@ -20,7 +20,7 @@ _LEGACY_STREAM, _PER_THREAD_STREAM = 1, 2  # CUDA's special stream handles
 
 
 class CudaDevice(Operations):
-    depth = 2  # the next product is queued while the host wakes up from the last
+    depth = 2  # guessed: the next product is queued while the host wakes up from the last
 
     def __init__(self, cupy: Any, index: int) -> None:
         super().__init__(cupy, index)

@@ -25,6 +25,7 @@ _INT8_UNIT, _INT8_BEST = 4, 16
 # Tensor cores cut a floating-point sum short at each step, so over terms of one sign its error grows with k,
 # not with √k. So they get parts of k, which are added with rounding. A task's must keep float32's promise. A
 # direct product has only BLAS's bound, and its parts need only err by less than the rounding to float16.
+# Both lengths are guessed.
 _TASK_TERMS, _DIRECT_TERMS = 1 << 11, 1 << 16
 
 

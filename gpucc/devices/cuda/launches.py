@@ -21,6 +21,7 @@ _NORMS = np.dtype(np.complex128)  # a 2-norm and a 1-norm, side by side
 _LAYOUT = np.dtype(
     [(name, np.int64) for name in ("batch", "rows", "columns", "batch_stride", "row_stride", "column_stride")]
 )
+# All of these are guessed, and so is THREADS.
 _SCAN_THREADS = 1 << 17  # enough loads in flight to saturate any card's memory
 _SCAN_SHORTEST = 64  # packs for each thread; with fewer, partial norms would add over a tenth to the traffic
 _SCAN_LONGEST = 4096  # packs for each thread, which bounds the rounding error of its sum

@@ -16,7 +16,7 @@ C_TYPES: dict[np.dtype[Any], str] = {
     np.dtype(np.complex128): "Complex<double>",
 }
 OPTIONS = ("--std=c++17",)
-GROUP_SIZES = (4, 16)  # how many outputs a thread of encode or decode keeps in registers
+GROUP_SIZES = (4, 16)  # guessed: how many outputs a thread of encode or decode keeps in registers
 
 # By dtype.char, since NumPy itself has no bfloat16. Tensor cores multiply these, and the products are wider.
 NARROW: dict[str, np.dtype[Any]] = {"e": np.dtype("f"), "E": np.dtype("f"), "b": np.dtype("d")}

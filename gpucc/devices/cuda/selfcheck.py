@@ -15,9 +15,9 @@ from gpucc.errors import DeviceError
 
 # Blocks down and across, and m, k, n. They reach the vector and scalar kernels of both group sizes.
 _CASES = ((2, (16, 24, 16)), (3, (24, 16, 24)), (2, (7, 5, 9)), (3, (13, 11, 7)))
-_TOLERANCE = 200  # in units of roundoff; TF32 in place of float32 would err by thousands
-_EMULATED_SIZE = 512  # cuBLAS would not bother to emulate a tiny product
-_SPREADS = (4, 30)  # of the exponents in a line: one that more bits can serve, and one that they cannot
+_TOLERANCE = 200  # guessed: in units of roundoff; TF32 in place of float32 would err by thousands
+_EMULATED_SIZE = 512  # guessed: cuBLAS would not bother to emulate a tiny product
+_SPREADS = (4, 30)  # guessed: of the exponents in a line. More bits can serve the first, and not the second
 
 
 def check(device: Device, dtype: np.dtype[Any]) -> float:

@@ -13,8 +13,8 @@ from gpucc.devices.base import Array, Buffer
 from gpucc.devices.cuda.launches import dense_copy, flip, runs_down
 from gpucc.devices.cuda.streams import Queue, StreamStep
 
-CHUNK_BYTES = 16 << 20  # a power of two, as CuPy's pinned pool rounds up to one
-_CHUNKS_IN_FLIGHT = 2  # the host fills or empties one while the other crosses the bus
+CHUNK_BYTES = 16 << 20  # guessed: a power of two, as CuPy's pinned pool rounds up to one
+_CHUNKS_IN_FLIGHT = 2  # guessed: the host fills or empties one while the other crosses the bus
 
 
 def upload(queue: Queue, source: NDArray[Any]) -> Buffer:
@@ -24,15 +24,15 @@ def upload(queue: Queue, source: NDArray[Any]) -> Buffer:
         target = step.empty(core.shape, core.dtype)
     sent: deque[Any] = deque()
     offset = 0
-    for piece in _pieces(core):
+    for chunk in _chunks(core):
         if len(sent) == _CHUNKS_IN_FLIGHT:
             queue.device.wait_for(sent.popleft())
         with queue.step("upload", Buffer(target, queue.device)) as step:
-            staging = step.pinned(piece.nbytes)
-            np.ndarray(piece.shape, piece.dtype, staging)[...] = piece
-            (target.data + offset).copy_from_host_async(staging.ctypes.data, piece.nbytes, queue.stream)
+            staging = step.pinned(chunk.nbytes)
+            np.ndarray(chunk.shape, chunk.dtype, staging)[...] = chunk
+            (target.data + offset).copy_from_host_async(staging.ctypes.data, chunk.nbytes, queue.stream)
         sent.append(step.done)
-        offset += piece.nbytes
+        offset += chunk.nbytes
     return Buffer(_like(source, target, queue.device.xp), queue.device, step.done)
 
 
@@ -51,19 +51,19 @@ def download(queue: Queue, source: Buffer, into: NDArray[Any] | None = None) -> 
     sent: deque[tuple[Any, NDArray[np.uint8], NDArray[Any]]] = deque()
 
     def receive() -> None:
-        event, staging, piece = sent.popleft()
+        event, staging, chunk = sent.popleft()
         queue.device.wait_for(event)
-        piece[...] = np.ndarray(piece.shape, piece.dtype, staging)
+        chunk[...] = np.ndarray(chunk.shape, chunk.dtype, staging)
 
     offset = 0
-    for piece in _pieces(target):
+    for chunk in _chunks(target):
         if len(sent) == _CHUNKS_IN_FLIGHT:
             receive()
         with queue.step("download", dense) as step:
-            staging = step.pinned(piece.nbytes)
-            (dense.array.data + offset).copy_to_host_async(staging.ctypes.data, piece.nbytes, queue.stream)
-        sent.append((step.done, staging, piece))
-        offset += piece.nbytes
+            staging = step.pinned(chunk.nbytes)
+            (dense.array.data + offset).copy_to_host_async(staging.ctypes.data, chunk.nbytes, queue.stream)
+        sent.append((step.done, staging, chunk))
+        offset += chunk.nbytes
     while sent:
         receive()
     return _like(source.array, target, np)
@@ -119,7 +119,7 @@ def _dense_core(queue: Queue, source: Buffer) -> Buffer:
     return Buffer(dense, source.device, step.done)
 
 
-def _pieces(x: NDArray[Any]) -> Iterator[NDArray[Any]]:
+def _chunks(x: NDArray[Any]) -> Iterator[NDArray[Any]]:
     """Views of at most a chunk that cover ``x`` in row-major order."""
     if not x.size:
         return
@@ -128,4 +128,4 @@ def _pieces(x: NDArray[Any]) -> Iterator[NDArray[Any]]:
         yield from (x[start : start + count] for start in range(0, len(x), count))
     else:
         for part in x:
-            yield from _pieces(part)
+            yield from _chunks(part)

@@ -29,7 +29,7 @@ from gpucc.frontend.rules import consult, stand_in
 __all__ = ["Check", "WrongEntry", "check"]
 
 MOST_LISTED = 1024
-_ENTRIES_AT_ONCE = 1 << 20  # of a stack of small matrices
+_ENTRIES_AT_ONCE = 1 << 20  # guessed: of a stack of small matrices
 
 
 def check(a: Any, b: Any, c: Any, /, *, rtol: float | None = None) -> Check:

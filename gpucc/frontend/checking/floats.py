@@ -14,6 +14,7 @@ from gpucc.frontend.checking.tolerance import Tolerance
 
 Indices = NDArray[np.intp]
 
+# All of these are guessed.
 SMALL = 1 << 24  # with no more terms than this, a product is as soon multiplied again whole
 _FIRST_ROWS, _MOST_ROWS = 16, 256  # of each matrix, multiplied again in one round
 _NARROW_GROUPS = 32  # a narrow C is noisy, so its columns are projected in groups, each with less noise

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from gpucc.frontend.checking.outcome import WrongEntry
 
-_CERTAINTY = 30  # a wrong row escapes with a chance of 2⁻³⁰ at most
-_ROWS_AT_ONCE = 16
+_CERTAINTY = 30  # guessed: a wrong row escapes with a chance of 2⁻³⁰ at most
+_ROWS_AT_ONCE = 16  # guessed
 
 
 def wrong_integers(a: NDArray[Any], b: NDArray[Any], c: NDArray[Any]) -> Iterator[WrongEntry]:

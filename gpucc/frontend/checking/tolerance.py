@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gpucc.codes import accuracy
 from gpucc.frontend.checking.numbers import SINGLE, Precision
 
-_STRIDES = 1, 2, 4, 8, 16, 32, 64  # vector code keeps a running sum of every so many terms
+_STRIDES = 1, 2, 4, 8, 16, 32, 64  # guessed: vector code keeps a running sum of every so many terms
 
 
 class Verdicts(NamedTuple):

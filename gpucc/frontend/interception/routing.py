@@ -17,7 +17,7 @@ from gpucc.frontend.session import Session
 
 CODED, DIRECT, LEFT = "coded", "direct", "left to PyTorch"
 
-_KEPT_DECISIONS = 4096
+_KEPT_DECISIONS = 4096  # guessed
 
 
 class Decision(NamedTuple):

@@ -41,7 +41,7 @@ class Family:
         if (tensor := next(filter(is_tensor, [*arrays, out]), None)) is not None:
             if not (out is None or is_tensor(out)):
                 raise TypeError(f"out must be a tensor, as an operand is, and not {type(out).__name__}")
-            arrays = [x if is_tensor(x) else _tensor_beside(tensor, x) for x in arrays]
+            arrays = [x if is_tensor(x) else _tensor_on_device_of(tensor, x) for x in arrays]
         elif (on_gpu := next(filter(is_cupy, [*arrays, out]), None)) is not None:
             self._device = device_of(on_gpu)
             with self.activate():
@@ -86,7 +86,7 @@ def _plain(x: Any) -> Any:
     return array
 
 
-def _tensor_beside(tensor: Any, x: Any) -> Any:
+def _tensor_on_device_of(tensor: Any, x: Any) -> Any:
     copy = tensor_copy(x)
     return copy if copy.ndim else copy.to(tensor.device)
 

@@ -199,6 +199,7 @@ class CodedProduct:
             self._method.tasks,
         )
         provable, decoding = self._promise.whole, decoding_for(scheme, progress.results)
+        # The margins here and below are guessed.
         target = max(0.6 * limit, 1.2 * accuracy.ideal_amplification(scheme))
         if decoding.amplification <= limit:
             if not provable:

@@ -85,11 +85,11 @@ class Assembly(ABC):
     def result_shape(self, parts: Sequence[Part]) -> tuple[int, ...]: ...
 
     @abstractmethod
-    def add_from_source(self, stripe: int, pieces: list[StripeResult]) -> None:
-        """Multiply a stripe in this thread, and add it to such ``pieces``."""
+    def add_from_source(self, stripe: int, results: list[StripeResult]) -> None:
+        """Multiply a stripe in this thread, and add it to such ``results``."""
 
     @abstractmethod
-    def assemble(self, pieces: Sequence[StripeResult], recoveries: Recoveries, lane: Lane) -> Buffer:
+    def assemble(self, results: Sequence[StripeResult], recoveries: Recoveries, lane: Lane) -> Buffer:
         """C on the device of ``lane``, which is the host if there are ``recoveries``."""
 
     @abstractmethod
@@ -113,15 +113,15 @@ class Stacking(Assembly):
     def result_shape(self, parts: Sequence[Part]) -> tuple[int, ...]:
         return 1, sum(map(self.source.height_of, parts)), self.n
 
-    def add_from_source(self, stripe: int, pieces: list[StripeResult]) -> None:
-        pieces.append(
+    def add_from_source(self, stripe: int, results: list[StripeResult]) -> None:
+        results.append(
             StripeResult((stripe,), self._multiply(self.source.read(self.source.band(stripe)), self.b))
         )
 
-    def assemble(self, pieces: Sequence[StripeResult], recoveries: Recoveries, lane: Lane) -> Buffer:
+    def assemble(self, results: Sequence[StripeResult], recoveries: Recoveries, lane: Lane) -> Buffer:
         source, parities = self.source, {}
         c = new_result(lane, (1, self.length, self.n), source.dtype)
-        for parts, buffer in pieces:
+        for parts, buffer in results:
             result = lane.fetch(buffer)
             for first, inside, outside in runs(parts, source.height, source.m):
                 if isinstance(first, int):
@@ -189,14 +189,14 @@ class Summing(Assembly):
     def result_shape(self, parts: Sequence[Part]) -> tuple[int, ...]:
         return 1, self.length, self.n
 
-    def add_from_source(self, stripe: int, pieces: list[StripeResult]) -> None:
+    def add_from_source(self, stripe: int, results: list[StripeResult]) -> None:
         band = self.source.band(stripe)
         term = self._multiply(self.source.read(band).transposed(), self.b.view(band, _ALL))
-        pieces[:] = [StripeResult((), self.source.lane.sum([pieces[0].buffer, term]) if pieces else term)]
+        results[:] = [StripeResult((), self.source.lane.sum([results[0].buffer, term]) if results else term)]
 
-    def assemble(self, pieces: Sequence[StripeResult], recoveries: Recoveries, lane: Lane) -> Buffer:
+    def assemble(self, results: Sequence[StripeResult], recoveries: Recoveries, lane: Lane) -> Buffer:
         c = new_result(lane, (1, self.length, self.n), self.source.dtype)
-        lane.copy(lane.sum([lane.fetch(piece.buffer) for piece in pieces]), c)
+        lane.copy(lane.sum([lane.fetch(result.buffer) for result in results]), c)
         return c
 
     def decoded(self, recoveries: Recoveries) -> Iterator[Decoded]:

@@ -23,8 +23,8 @@ from gpucc.tasks.members import Member
 from gpucc.tasks.state import Progress, Task
 from gpucc.workers.base import Outcome, Shard, Stripes, Work
 
-_POLL_SECONDS = 0.02  # for news of workers that become overdue, or join
-_PROBE_SECONDS = 1.0  # between tasks that only time a worker
+_POLL_SECONDS = 0.02  # guessed: for news of workers that become overdue, or join
+_PROBE_SECONDS = 1.0  # guessed: between tasks that only time a worker
 
 
 @dataclass(eq=False)

@@ -23,9 +23,9 @@ from gpucc.verify.certificate import noise_and_need
 from gpucc.verify.inspection import SAMPLE_MARGIN, plain_error
 from gpucc.verify.projection import random_weights
 
-_MIXING_STEPS = 128  # roundings in encoding and decoding, at most
-_SAMPLED_SHARE = 64  # one term in so many is read, to bound a sum from below
-_LINE_BYTES = 16 << 20  # of the matrix, read at once in double precision
+_MIXING_STEPS = 128  # guessed: roundings in encoding and decoding, at most
+_SAMPLED_SHARE = 64  # guessed: one term in so many is read, to bound a sum from below
+_LINE_BYTES = 16 << 20  # guessed: of the matrix, read at once in double precision
 
 _rng = np.random.default_rng()
 
@@ -99,7 +99,7 @@ def checksums_of(source: StripeSource, transposed: bool) -> Checksums:
         down, (length, inner) = lines.down[0], (source.k, source.m) if transposed else (source.m, source.k)
         weights = random_weights(_rng, (length,))
         weights = np.where(down > 0, weights / np.where(down > 0, lines.norms[0], 1), 0)
-        # Honest rounding grows with the root of a block's length, and must stay below the tolerance.
+        # Guessed: honest rounding grows with the root of a block's length, and must stay below the tolerance.
         starts = np.arange(0, length, step := 64 if source.dtype.char in "fF" else 256)
         sums = np.zeros((len(starts), inner), np.promote_types(source.dtype, np.float64))
         for band in source.bands():
@@ -143,7 +143,7 @@ def recompute(assembly: Assembly, c: NDArray[Any], lines: slice) -> tuple[NDArra
 
 @blas.guarded
 def culprits(
-    assembly: Assembly, pieces: Sequence[StripeResult], recoveries: Recoveries, line: int, column: int
+    assembly: Assembly, results: Sequence[StripeResult], recoveries: Recoveries, line: int, column: int
 ) -> list[StripeResult]:
     """The results that are off by more than rounding can explain, where they feed an entry of C."""
     source, height = assembly.source, assembly.source.height
@@ -165,27 +165,27 @@ def culprits(
         return (part.weights if signed else abs(part.weights)) @ scaled
 
     wrong = []
-    for piece in pieces:
-        result = piece.buffer.device.download(piece.buffer)[0, :, column]
+    for result in results:
+        entries = result.buffer.device.download(result.buffer)[0, :, column]
         if isinstance(assembly, Summing):
-            y = assembly.host_operand(piece.parts, recoveries)[:, column].astype(values.dtype)
+            y = assembly.host_operand(result.parts, recoveries)[:, column].astype(values.dtype)
             of_a, sized = (
-                np.concatenate([of_part(part, v, v is values) for part in piece.parts])
+                np.concatenate([of_part(part, v, v is values) for part in result.parts])
                 for v in (values, abs(values))
             )
-            found, expected = result[line], of_a @ y
+            found, expected = entries[line], of_a @ y
             size = sized @ abs(y) + tiny / unit * (sized.sum() + abs(y).sum())
         else:
             expected, size = (
-                np.concatenate([of_part(part, v, v is values) for part in piece.parts])
+                np.concatenate([of_part(part, v, v is values) for part in result.parts])
                 for v in (values, sizes)
             )
-            asked = np.zeros(len(result), bool)
-            for _, inside, _ in runs(piece.parts, height, source.m):
+            asked = np.zeros(len(entries), bool)
+            for _, inside, _ in runs(result.parts, height, source.m):
                 asked[inside][line % height :: height] = True
-            found, expected, size = result[asked], expected[asked], size[asked].real
+            found, expected, size = entries[asked], expected[asked], size[asked].real
         slack = steps * (unit * size + tiny)
         trusted = slack < unit * float(np.finfo(source.dtype).max)  # no honest sum overflows
         if np.any(trusted & ~(abs(found - expected) <= slack)):
-            wrong.append(piece)
+            wrong.append(result)
     return wrong

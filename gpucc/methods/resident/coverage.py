@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple
 from gpucc.codes.parity import Parity, Part, Recovery
 from gpucc.methods.resident.layout import W
 
-_CHOICES = 16  # of parities that are compared for one group
+_CHOICES = 16  # guessed: of parities that are compared for one group
 
 
 class Batch(NamedTuple, Generic[W]):

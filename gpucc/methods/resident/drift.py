@@ -10,6 +10,7 @@ from typing import Generic, NamedTuple
 
 from gpucc.methods.resident.layout import W, shares
 
+# All of these are guessed.
 _TASKS_KEPT, _FEWEST_TASKS, _PRODUCTS_KEPT = 8, 3, 15
 _LEAST_GAIN, _LEAST_GAIN_SECONDS = 0.04, 5e-4  # of a product's time, for which stripes are moved
 _LATE, _LATE_SECONDS = 1.4, 3e-3  # times the usual, and further, after which a product does without a worker

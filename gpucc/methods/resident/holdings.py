@@ -15,8 +15,8 @@ from gpucc.methods.resident.source import StripeSource
 from gpucc.tasks.members import Member
 from gpucc.workers.base import FreeMemory, Shard
 
-_SLOW_LINK = 1e6  # bytes a second: what the first shards are allowed
-_IN_FLIGHT, _IN_FLIGHT_BYTES = 4, 32 << 20
+_SLOW_LINK = 1e6  # guessed: bytes a second that the first shards are allowed
+_IN_FLIGHT, _IN_FLIGHT_BYTES = 4, 32 << 20  # guessed
 
 Shards = dict[Member, dict[Part, Shard]]
 
@@ -31,7 +31,7 @@ class HeldShards(NamedTuple):
 class Query(NamedTuple):
     future: Future[Any]
     since: float
-    part: Part | None  # None: the worker was asked for its room
+    part: Part | None  # None: the worker was asked for its free memory
 
 
 class Holdings:
@@ -83,7 +83,7 @@ class Holdings:
     def send(self, now: float, *, gently: bool) -> float:
         """Start one more shard, and return the seconds until another may be due.
 
-        Beside products it is sent ``gently``: alone, and then the link rests for as long as it took.
+        During products it is sent ``gently``: one at a time, and then the link rests for as long as it took.
         """
         most = 1 if gently else min(_IN_FLIGHT, max(1, _IN_FLIGHT_BYTES // self._source.stripe_bytes))
         moving = sum(now - request.since < self.allowed_seconds for request in self.requests.values())

@@ -21,6 +21,7 @@ W = TypeVar("W", bound=Hashable)
 
 Spares = Literal["parities", "copies", "some copies"]
 
+# All of these are guessed.
 _STRIPES, _FOR_EACH_WORKER = 96, 16  # enough to follow the workers' speeds within a few percent
 _FEWEST, _FEWEST_FOR_EACH = 24, 4
 _SMALL_BYTES, _LARGE_BYTES = 128 << 10, 8 << 20  # a stripe is worth a call, and holds up no link for long
@@ -73,7 +74,7 @@ class StripeLayout(Generic[W]):
 def lay_out(
     stripes: int, wanted: Protection, sites: Mapping[W, Site], old: StripeLayout[W] | None = None
 ) -> StripeLayout[W]:
-    """The quickest layout that fits, as like ``old`` as may be. Short of room, it survives fewer losses."""
+    """The quickest layout that fits, as like ``old`` as may be. Short of memory, it survives fewer losses."""
     speeds = {worker: site.speed for worker, site in sites.items()}
     owned, (survive, spares) = Counter(old.owners if old else ()), wanted
 
@@ -209,7 +210,7 @@ def _protect(
 def _packed(
     owners: Sequence[W | None], count: int, losses: int, sites: Mapping[W, Site]
 ) -> tuple[Group[W], ...]:
-    """New groups, for when room is tight: the spares are dealt out first, and the stripes fill the gaps."""
+    """New groups, for when memory is tight: the spares are dealt out first, and the stripes fill the gaps."""
     owned = Counter(owners)
     memories = {worker: min(site.capacity, count) - owned[worker] for worker, site in sites.items()}
     line = list(shares(losses * count, dict.fromkeys(sites, 1.0), memories, {}).elements())

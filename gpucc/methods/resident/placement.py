@@ -15,6 +15,7 @@ from gpucc.tasks.control import Control
 from gpucc.tasks.members import Member, log
 from gpucc.workers.base import FreeMemory
 
+# All of these waits and shares are guessed.
 ABSENT_SECONDS = 2.0  # how long stripes wait for a silent worker to return, or a lost one to be replaced
 RETRY_SECONDS, _LONGEST_RETRY = 5.0, 300.0  # after which workers that were full are asked again
 
@@ -142,7 +143,7 @@ class Placement:
         return self._lost_seconds > _REPAID * moved * (self.holdings.shard_seconds or 0.0)
 
     def _ask_and_lay_out(self, memories: dict[Member, FreeMemory], now: float) -> None:
-        """Ask the workers for their room, and make the layout once all have answered."""
+        """Ask the workers for their free memory, and make the layout once all have answered."""
         for member in (unknown := [member for member in self._members if member not in memories]):
             self.holdings.ask_for_memory(member, now)
         if self._members and not unknown:

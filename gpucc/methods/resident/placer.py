@@ -19,7 +19,7 @@ from gpucc.methods.resident.placement import RETRY_SECONDS, Placement
 from gpucc.tasks.control import Control
 from gpucc.tasks.members import log
 
-_POLL_SECONDS, _CLOSING_SECONDS = 0.1, 0.5
+_POLL_SECONDS, _CLOSING_SECONDS = 0.1, 0.5  # guessed
 
 
 class Placer:

@@ -97,9 +97,9 @@ class ResidentProduct:
             if (wrong := errors > tolerance).any():
                 line, column = np.unravel_index(np.where(wrong, errors, 0).argmax(), errors.shape)
                 entry = lines.start + int(line), int(column)
-                if pieces := checks.culprits(assembly, [*results], attempt.cover.recoveries, *entry):
+                if culprits := checks.culprits(assembly, [*results], attempt.cover.recoveries, *entry):
                     reason = f"its result put an error of {errors[line, column]:.1e} into a product"
-                    self._group.blame({results[piece] for piece in pieces}, reason)
+                    self._group.blame({results[result] for result in culprits}, reason)
                     return False
             np.copyto(c[lines], right, casting="unsafe", where=~(errors <= tolerance))
             self._group.check_time()

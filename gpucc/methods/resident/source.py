@@ -17,9 +17,9 @@ from gpucc.devices.cpu_memory import drop_mapped_pages
 from gpucc.verify.scaling import Lines, equilibrate
 
 HOST_LANE = CpuLane(CPU, cpu_numpy)  # a fault must not have to wait for the compiler
-SAMPLED_LINES = 8
+SAMPLED_LINES = 8  # guessed
 
-_BAND_BYTES = 4 << 20
+_BAND_BYTES = 4 << 20  # guessed
 
 
 class StripeSource:

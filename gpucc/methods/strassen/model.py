@@ -17,11 +17,12 @@ from gpucc.codes.families import MAX_LEVELS
 from gpucc.core.request import Request
 from gpucc.core.shapes import Shape, whole_cost
 
-# With a shorter side than these, no machine is known to gain, so nothing is measured or looked at.
+# Guessed: with a shorter side than these, no machine is known to gain, so nothing is timed or looked at.
 LEAST_REAL, LEAST_COMPLEX = 2048, 1024
-_WORTH_IT = 0.96  # of BLAS's time: a smaller predicted gain is within the model's error
+_WORTH_IT = 0.96  # guessed: of BLAS's time. A smaller predicted gain is within the model's error
 
-# Bytes moved for each byte of A and B, and of C, at the speed of a sum of two arrays.
+# Bytes moved for each byte of A and B, and of C, at the speed of a sum of two arrays. Each figure is guessed:
+# only the model as a whole has been checked, on two cores.
 _LEVEL_PASSES = 6.0, 7.0  # ten sums, the decoding, more packing by BLAS, and threads that wait for each other
 _COMPLEX_PASSES = 6.0, 5.0
 _SCAN_PASSES = 2.5, 0.0
@@ -30,10 +31,10 @@ _MIRROR_PASSES = 40.0  # the quarters are copied, one of them across its rows
 _PAGE_FAULT_PASSES = 2.0
 _FIXED_SECONDS = 0.03  # for samples, checks, and threads that are slow to reach a core of their own
 
-_THREE_REAL_AMPLIFICATION = 2.0
+_THREE_REAL_AMPLIFICATION = 2.0  # guessed
 # Gaussian operands have an overlap of 0.64, and rectified ones 0.45 or 0.32. Above the first
 # figure their angles certify C. Above the second a sample of the inner dimension does, at a cost.
-_FREE_OVERLAP, _LEAST_OVERLAP = 0.52, 0.2
+_FREE_OVERLAP, _LEAST_OVERLAP = 0.52, 0.2  # guessed
 
 
 class Speeds(NamedTuple):

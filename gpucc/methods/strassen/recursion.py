@@ -28,7 +28,7 @@ Matrix = NDArray[Any]
 _REAL_PARTS = (1, 0), (0, 1), (1, 1)  # the weights of the real and imaginary parts in three products
 _UNSCALED = (None,) * 4
 _COMPLEX = -1  # that step's place among the levels
-# Rows that lie a multiple of the first apart compete for the same cache sets, and BLAS loses about 4%.
+# Measured: rows that lie a multiple of the first apart compete for the same cache sets, and BLAS loses 4%.
 _CACHE_WAY, _CACHE_LINE = 4096, 64
 
 
@@ -133,9 +133,9 @@ class Multiplier:
         self._take(a[:m, :k], b[:k, :n], c[:m, :n], 0, self._common, scaling)
         if k < len(b):
             in_bands(partial(_add_product, a[:m, k:], b[k:, :n], c[:m, :n]), c[:m, :n], 2, self._plan.threads)
-        below, beside = (a[m:], b, c[m:]), (a[:m], b[:, n:], c[:m, n:])
+        below, right = (a[m:], b, c[m:]), (a[:m], b[:, n:], c[:m, n:])
         self._share_out(
-            [tile for fringe in (below, beside) if fringe[2].size for tile in self._tiles(*fringe)]
+            [tile for fringe in (below, right) if fringe[2].size for tile in self._tiles(*fringe)]
         )
 
     def _take(
@@ -255,24 +255,24 @@ def _combine(operation: np.ufunc, terms: Sequence[_Part], out: Matrix, rows: sli
 
 def _decode(
     join: Callable[..., None],
-    blocks: Sequence[Matrix],
+    quarters: Sequence[Matrix],
     results: Sequence[Matrix],
     of_rows: Sequence[Any],
     of_columns: Sequence[Any],
     space: _Workspace,
 ) -> None:
-    """Turn the results into ``blocks`` of C, in place, and undo the scaling in the same pass."""
+    """Turn the results into the ``quarters`` of C, in place, and undo the scaling in the same pass."""
 
     def work(rows: slice) -> None:
-        join(*(x[rows] for x in (*blocks, *results)))
-        for block, row_factors, column_factors in zip(blocks, of_rows, of_columns, strict=True):
+        join(*(x[rows] for x in (*quarters, *results)))
+        for quarter, row_factors, column_factors in zip(quarters, of_rows, of_columns, strict=True):
             if row_factors is not None:
-                band = block[rows]
+                band = quarter[rows]
                 band *= row_factors[rows]
                 band *= column_factors[rows]
                 band += 0  # a zero line's noise has become ±0
 
-    in_bands(work, blocks[0], len(blocks) + len(results), space.threads)
+    in_bands(work, quarters[0], len(quarters) + len(results), space.threads)
 
 
 # The quarters of C begin as M7, M3, M2 and M6, and these three steps complete them.

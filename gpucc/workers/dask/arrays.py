@@ -17,7 +17,7 @@ Message = dict[str, Any]
 # Dask reads a message's first array into one buffer with its headers, at any byte offset, and BLAS would
 # need an aligned copy. With this one in front, the others get buffers of their own.
 _SPACER = to_serialize(np.zeros(1, np.uint8))
-_INLINE_BYTES = 128 << 10  # up to here, copying into the message is cheaper than a frame of its own
+_INLINE_BYTES = 128 << 10  # guessed: up to here, copying into the message is cheaper than a frame of its own
 
 
 def inline_limit(serializers: Collection[str] | None) -> float:

@@ -43,7 +43,7 @@ class DaskCalls(RemoteCalls):
     def send(self, function: Callable[[], Any]) -> Future[Any]:
         """It is no task, so a worker answers even while all its threads are taken."""
         address = self._address
-        return _in_thread(lambda: self._client.run(_beside_the_tasks, function, workers=[address])[address])
+        return _in_thread(lambda: self._client.run(_in_own_thread, function, workers=[address])[address])
 
     def start(self, call: RemoteCall) -> Callable[[], Outcome]:
         client, address = self._client, self._address
@@ -127,7 +127,7 @@ def _task() -> Callable[[bytes, int], Any]:
 # The rest runs on a worker.
 
 
-async def _beside_the_tasks(function: Callable[[], Any]) -> Any:
+async def _in_own_thread(function: Callable[[], Any]) -> Any:
     return await asyncio.to_thread(_answer, function)
 
 

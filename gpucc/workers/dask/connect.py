@@ -14,7 +14,7 @@ from gpucc.errors import SettingError, WorkersLostError
 if TYPE_CHECKING:
     from distributed import Client, Security
 
-CONNECT_SECONDS = 10
+CONNECT_SECONDS = 10  # guessed
 _ENCRYPTED = ("tls://", "wss://")
 _CERTIFICATES = "distributed.comm.tls.ca-file, .client.cert and .client.key in Dask's configuration"
 

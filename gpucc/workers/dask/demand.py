@@ -19,8 +19,9 @@ from distributed import Client, Future
 from gpucc.workers.dask.executor import DaskExecutor
 from gpucc.workers.dask.internals import may_grow
 
-LINGER_SECONDS = 3.0  # how long a worker counts as in use after its last task
+LINGER_SECONDS = 3.0  # guessed: how long a worker counts as in use after its last task
 _BUSY, _BACKLOG = "gpucc-busy", "gpucc-backlog"
+# All of these are guessed.
 _WORTH_SHOWING = 1.0  # seconds of backlog
 _MOST_TASKS, _MOST_PER_THREAD = 1000, 20  # with Dask's defaults: ask for 100 threads, or twice those present
 _BATCH = 100

@@ -38,6 +38,7 @@ from gpucc.workers.dask.internals import CommClosedError, Wire, takes_attachment
 from gpucc.workers.dask.link import Link, call_soon
 from gpucc.workers.dask.memory import Allowance
 
+# All of these are guessed.
 IDLE_SECONDS = 0.2  # how soon an idle worker is told of dropped shards, and its death is noticed
 BRIEF_FLOPS = 5e7  # a product this short is awaited by the call that starts it, which saves a round trip
 # Fewer bytes time only the round trip. Taken for a rate, that would excuse a large task for minutes.
@@ -96,7 +97,7 @@ class DaskExecutor(Executor):
     """
 
     device = None
-    depth = 2
+    depth = 2  # guessed
 
     def __init__(self, client: Client, address: str, loop: asyncio.AbstractEventLoop) -> None:
         self.name = address

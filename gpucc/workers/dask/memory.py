@@ -12,10 +12,10 @@ from gpucc.devices import CPU, Device
 from gpucc.workers.base import FreeMemory
 
 # Shares of a worker's memory limit. By default Dask spills from 0.7, pauses at 0.8 and kills at 0.95.
-_PLANNED, _MOST = 0.7, 0.76
-_OF_FREE = 0.8  # of the host's or the GPU's free memory; products need the rest
-_TASKS = 3  # a worker's room is for two tasks, and as much again in blocks that later tasks will use
-_NEGLIGIBLE = 1 / 256  # of its limit
+_PLANNED, _MOST = 0.7, 0.76  # guessed
+_OF_FREE = 0.8  # guessed: of the host's or the GPU's free memory; products need the rest
+_TASKS = 3  # guessed: a worker holds two tasks, and as much again in blocks that later tasks will use
+_NEGLIGIBLE = 1 / 256  # guessed: of its limit
 
 
 class Allowance(NamedTuple):
@@ -37,7 +37,7 @@ def allowance(limit: int, reusable: int) -> Allowance:
 
 
 def free_on(device: Device, limit: int | None, *, leniently: bool = False) -> FreeMemory:
-    """The room in this process, which Dask holds to ``limit``.
+    """The free memory of this process, which Dask holds to ``limit``.
 
     A shard that was planned for is admitted ``leniently``, since it brings buffers of its own for a moment.
     """

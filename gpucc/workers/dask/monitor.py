@@ -19,6 +19,7 @@ from gpucc.workers.dask.link import Link
 
 logger = logging.getLogger("gpucc")
 
+# All of these are guessed.
 POLL_SECONDS = 0.25
 _TRUSTED_SECONDS = 10.0  # how long a worker stays busy on the word of a scheduler that has fallen silent
 _POLLING_SHARE = 0.1  # of the scheduler's time, on a cluster so large that a poll is slow

@@ -24,9 +24,9 @@ from gpucc.workers.dask.monitor import POLL_SECONDS, BusyWorkers, Monitor
 
 logger = logging.getLogger("gpucc")
 
-ANSWER_SECONDS = 10.0  # how long dask_workers waits for the scheduler, and then for the first worker
-STRAGGLER_SECONDS = 0.5  # and how much longer for the other workers
-BUSY_SECONDS = 2.0  # how long it waits for the first worker, if Dask shows that some are busy
+ANSWER_SECONDS = 10.0  # guessed: how long dask_workers waits for the scheduler, and then for the first worker
+STRAGGLER_SECONDS = 0.5  # guessed: and how much longer for the other workers
+BUSY_SECONDS = 2.0  # guessed: how long it waits for the first worker, if Dask shows that some are busy
 
 
 @dataclass(frozen=True)

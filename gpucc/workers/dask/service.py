@@ -23,6 +23,7 @@ from gpucc.workers.dask.internals import CPU_COUNT, Comm, CommClosedError, Host,
 from gpucc.workers.dask.memory import allowance, free_on, spare_bytes
 from gpucc.workers.stripes import multiply_stripes
 
+# All of these are guessed.
 SWEEP_SECONDS = 0.25
 CACHE_SECONDS = 5.0  # how long an idle engine's freed buffers are kept for its next job
 _STAY_SECONDS = 0.02  # brief, since a worker that closes just after an engine warns of any task still running
