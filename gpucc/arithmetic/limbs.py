@@ -18,7 +18,7 @@ from gpucc.core.stack import Window
 from gpucc.core.steps import Gemm
 from gpucc.devices import Array, Device
 
-_WORTH_A_JOB = 1e7  # measured: operations that take about as long as a job's own handling, a millisecond
+_WORTH_A_JOB = 1e7  # guessed: operations that take about as long as a job's own handling, a millisecond
 _GATHERED_BYTES = 32 << 20  # guessed: of one gathered GEMM
 
 

@@ -18,6 +18,7 @@ from gpucc.scheduling import WorkerView
 Views = Sequence[WorkerView]
 Observe = Callable[[Sequence[float | None]], tuple[list[list[WorkerView]], float | None]]
 
+# All of these are guessed.
 _TASK_OVERHEAD = 1e-4  # the least seconds that a task adds to its worker's time
 # Variances of a task's time over its predicted time. Doubt makes the plan cut finer, to leave room to adapt.
 _DOUBT_IF_TIMED, _DOUBT_IF_NOT = 0.01, 1.0
@@ -30,10 +31,10 @@ _FINER = 0.03  # twice the tasks must be predicted 2% faster: they cost traffic 
 
 
 class Offer(NamedTuple):
-    """The candidates for a job, and what to assume beside them."""
+    """The candidates for a job, and what to assume about them."""
 
     candidates: Sequence[Candidate]
-    default_rate: float = 1e10  # of workers that have not been timed
+    default_rate: float = 1e10  # guessed: of workers that have not been timed
 
 
 class Choice(NamedTuple):
@@ -80,7 +81,7 @@ class Selector:
                 return kept.choices
             (views,), rate = observe([kept.choices[0].candidate.cost])
             if not drifted(kept.views, views) and _alike(rate, kept.arrival_rate):
-                kept.look_at = began + 0.01
+                kept.look_at = began + 0.01  # guessed
                 return kept.choices
         choices = self._rank(offer, observe, overlap)
         for index, choice in enumerate(choices):
@@ -106,7 +107,7 @@ class Selector:
         candidates, default_rate = offer(pool)
         if not pool:
             return [Choice(candidates[0])]  # the job will say what became of the workers
-        # Speeds are learnt for each size of task apart, so candidates are ranked in groups.
+        # Speeds are learnt for each size of task separately, so candidates are ranked in groups.
         by_size: dict[float, list[Candidate]] = {}
         for candidate in candidates:
             by_size.setdefault(2.0 ** round(math.log2(candidate.cost)), []).append(candidate)
@@ -138,7 +139,7 @@ def _doubted(views: Views) -> list[WorkerView]:
 
 
 def _alike(rate: float | None, other: float | None) -> bool:
-    return 0.8 < rate / other < 1.25 if rate and other else rate == other
+    return 0.8 < rate / other < 1.25 if rate and other else rate == other  # guessed
 
 
 def _tiling(choice: Choice) -> tuple[float, ...]:

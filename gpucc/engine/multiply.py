@@ -78,7 +78,7 @@ def _retry_after(
         if steps is None or isinstance(error, CapacityError):
             return None
         if Ban.SOME_MEMORY in request.bans:
-            message = f"memory ran out even for small tiles ({error}); free some, or set memory_limit"
+            message = f"memory ran out even for small pieces ({error}); free some, or set memory_limit"
             raise CapacityError(message) from None
         ban = Ban.SOME_MEMORY if Ban.ALL_MEMORY in request.bans else Ban.ALL_MEMORY
         return Retry(ban, memory_cap=max(steps.claim.nbytes, steps.arithmetic.dtype.itemsize << 10) // 4)

@@ -20,10 +20,10 @@ from gpucc.errors import GpuccError
 from gpucc.methods.strassen.model import may_pay
 
 # Below these operation counts, handing a product out takes longer than doing it.
-_WORTH_A_WORKER = 4e6  # measured
+_WORTH_A_WORKER = 4e6  # guessed
 _WORTH_A_GPU, _WORTH_ANOTHER_GPU = 2e9, 2e11  # guessed, from the rates of buses and GEMMs
 _FLOPS_PER_BYTE_MOVED = 16  # guessed: with fewer, it is done before its operands have crossed a bus or link
-# Measured: the multiplications that NumPy's own loops do while the way through BLAS starts, and for each
+# Guessed: the multiplications that NumPy's own loops do while the way through BLAS starts, and for each
 # entry that it converts.
 _FEW_IN_FLOAT16, _FEW_INTEGERS, _STEPS_TO_CONVERT = 25_000, 300_000, 4
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)

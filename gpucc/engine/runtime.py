@@ -45,7 +45,7 @@ class Runtime:
     def concurrency(self) -> int:
         """How many jobs at once keep the workers busy."""
         threshold = self.settings.code.threshold if self.settings.code else 8
-        return min(64, 4 + 4 * self.pool.size // threshold)
+        return min(64, 4 + 4 * self.pool.size // threshold)  # guessed
 
     def close(self) -> None:
         self._placer.close()  # first, since its thread uses the pool's streams

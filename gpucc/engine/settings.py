@@ -13,7 +13,7 @@ from gpucc.errors import SettingError
 from gpucc.workers.base import WorkerPool, WorkerSpec
 from gpucc.workers.local import Worker
 
-MAX_REDUNDANCY = 32
+MAX_REDUNDANCY = 32  # guessed
 
 
 def _is_auto(value: object) -> bool:

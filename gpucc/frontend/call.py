@@ -111,7 +111,7 @@ class Call:
         return runtime.explain(self.problem, context)
 
     def compute(self, runtime: Runtime, context: Context, steps: Steps | None = None) -> Output | Array:
-        """The blocks that wait for ``out``, or else the product as a new array with its core axes last."""
+        """The pieces that wait for ``out``, or else the product as a new array with its core axes last."""
         device, dtype, problem = self.device, self.dtype, self.problem
         output = multiply(runtime, problem, context, steps) if all(problem.shape) else None
         if dtype.kind in "fc" and context.streamed:  # the last rounding, to the type that the caller gets

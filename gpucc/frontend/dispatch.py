@@ -22,9 +22,9 @@ from gpucc.frontend.job import Job, JobState
 from gpucc.frontend.reentry import interrupts_a_call
 from gpucc.threads import SafeCondition, exiting, starter
 
-# While pending jobs hold less than this, the system is not asked how much memory it has.
+# Guessed: while pending jobs hold less than this, the system is not asked how much memory it has.
 _UNCOUNTED_BYTES = 128 << 20
-_CLOSING_PATIENCE = 2.0  # seconds for which a closing engine waits if every worker is overdue
+_CLOSING_PATIENCE = 2.0  # guessed: seconds for which a closing engine waits if every worker is overdue
 
 # A job's work. It calls the second argument just before it writes to ``out``, and stops if that is False.
 Body = Callable[[Context, Callable[[], bool]], Any]

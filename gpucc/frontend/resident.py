@@ -30,7 +30,7 @@ from gpucc.methods.resident.layout import Protection, Spares, wanted_stripes
 from gpucc.methods.resident.matrix import RELEASED, ResidentMatrix, ResidentOperand
 from gpucc.methods.resident.method import conjugate
 
-_WATCHED = 16  # entries of a matrix that is not copied
+_WATCHED = 16  # guessed: entries of a matrix that is not copied
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no length of row
 
 

@@ -40,7 +40,7 @@ from gpucc.frontend.snapshot import Snapshot
 from gpucc.frontend.stored import StoredCall, goes_by_tiles, stored_call
 from gpucc.methods.strassen.model import LEAST_COMPLEX
 
-SMALL_ENTRIES = LEAST_COMPLEX**2  # an A with fewer is of no interest to Strassen's algorithm
+SMALL_ENTRIES = LEAST_COMPLEX**2  # derived: an A with fewer is of no interest to Strassen's algorithm
 
 _PLAIN = (np.ndarray, np.memmap)
 _ROUTING_OPTIONS = frozenset(("axes", "dtype", "signature"))

@@ -24,9 +24,8 @@ from gpucc.core.symmetry import is_transpose
 from gpucc.devices import Array
 from gpucc.devices.cpu_threads import in_threads
 
-_SMALL_BYTES = (
-    64 << 20
-)  # guessed: a product with no more than this, all in its result, asks nothing of memory
+# Guessed: a product with no more than this, all in its result, asks nothing of memory.
+_SMALL_BYTES = 64 << 20
 _LEAST_BAND = 256  # guessed: rows. With fewer, BLAS would spend too long packing B for each
 
 

@@ -34,7 +34,9 @@ from gpucc.stores import Store
 from gpucc.stores.drafts import drafts_folder, takes_drafts
 from gpucc.stores.journal import journal_of
 
-_AMPLE = 2 << 30  # without a limit. With more, reading would hardly cost less, and an interruption more
+# Guessed: the memory to take without a limit. More would hardly save reading, and an interruption cost more.
+_AMPLE = 2 << 30
+_SMALL_BYTES = 32 << 20  # guessed: a direct product within this is read whole
 
 
 class _Way(NamedTuple):
@@ -116,7 +118,7 @@ def _choose(runtime: Runtime, problem: StoredProblem, context: Context) -> _Way:
     writes = takes_drafts(c)
     if settings.code is not None:
         why = "a code needs them there"
-    elif not all(whole.shape) or (direct and 2 * _bytes(problem) <= min(request.capacity, 32 << 20)):
+    elif not all(whole.shape) or (direct and 2 * _bytes(problem) <= min(request.capacity, _SMALL_BYTES)):
         why = "the product is small"
     elif settings.verify and not (writes and is_checkable(problem)):
         why = "workers can check only a Zarr folder of the product's own type"

@@ -23,13 +23,14 @@ from gpucc.tasks.members import Counts, Inbox, Member, log
 from gpucc.tasks.state import Result, Task, TaskSet, Vacancy
 from gpucc.workers.base import Executor, Outcome, TaskTooLarge
 
+# All of these are guessed.
 DEPARTED_KEPT = 64  # beyond these, a newcomer takes the number of the worker that left longest ago
 _DUE_WITHIN = 0.25  # of the job's time so far: a result that is expected later than that counts as late
 _BRIEF_WAIT = 0.002  # seconds, which decoding would take too
 
 
 class Coordinator:
-    """Not thread-safe. Call ``settle`` after each piece of news."""
+    """Not thread-safe. Call ``settle`` after each event."""
 
     def __init__(
         self,

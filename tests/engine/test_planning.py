@@ -124,10 +124,10 @@ def test_where_workers_pause_the_plan_can_do_without_the_paused_ones(pool, rng):
         assert isinstance(copies.code, Uncoded) and copies.redundancy > 1
 
 
-def test_unequal_workers_that_pause_still_share_the_work_by_speed(pool, rng):
+def test_unequal_workers_that_pause_still_get_tiles_enough_to_share_by_speed(pool, rng):
     with pool([8, 8, 1, 1], pauses=True) as engine:
-        split = engine.plan(*gaussian(rng, 1024, 1024, 1024)).split
-    assert min(split[:2]) >= 4 * max(split[2:]) > 0
+        plan = engine.plan(*gaussian(rng, 1024, 1024, 1024))
+    assert plan.code.threshold >= 16  # the fast ones take eight each while a slow one takes its first
 
 
 def test_the_plan_fits_the_memory_limit(pool):

@@ -17,7 +17,7 @@ _TASKS_PER_WORKER = (0.5, 0.75, 0.875, 1, 1.5, 2, 3, 4, 4.5, 6, 8, 12)  # guesse
 # Measured, in the benchmark's pauses: copies of the last of two rounds of plain tiles give the lowest p99.
 _TILES_IF_PAUSING, _SPARE_IF_PAUSING = 2, 1 / 3
 _ALIKE = 1.5  # guessed: workers whose speeds differ by more need finer tiles to share the work by speed
-_MOST_TASKS = MAX_THRESHOLD // 2
+_MOST_TASKS = MAX_THRESHOLD // 2  # derived: a spare for each still fits
 # Guessed: workers that join during a product can only take what is left, so no task should last over 5 s.
 _LONGEST_SECONDS, _LEAST_RATE, _MOST_EXPECTED = 5.0, 1e10, 16
 

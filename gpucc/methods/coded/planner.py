@@ -28,10 +28,10 @@ from gpucc.tasks.pool import Pool
 
 _SUBMITTED, _MAPPED = 2, 6  # guessed: jobs that are planned as running together
 _TASK_SECONDS = 2.5e-5  # guessed: of the master's, for each task
-# Measured: a remote task's messages cost about this much once the operands have flushed the caches. They
+# Guessed: a remote task's messages cost about this much once the operands have flushed the caches. They
 # overlap the products, so no task's time shows it.
 _MESSAGES_SECONDS, _CACHE_BYTES = 2e-3, 64 << 20
-_SOLVE_SECONDS = 1.5e-3  # measured: for the weights, and for checking a sample of what they decode
+_SOLVE_SECONDS = 1.5e-3  # guessed: for the weights, and for checking a sample of what they decode
 _CPU_RATE, _GPU_RATE = 1e10, 5e12  # guessed: operations a second, until the workers have been timed
 _CPU_BANDWIDTH, _GPU_BANDWIDTH = 1e10, 5e11  # guessed: bytes that the master reads or writes in a second
 # Guessed: with so many bytes to cross the bus, there are enough tiles for the copies to overlap them.
