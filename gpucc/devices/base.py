@@ -18,9 +18,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc import blas
+from gpucc.errors import DeviceError
 
 Array = Any  # numpy.ndarray or cupy.ndarray
 Doubles = NDArray[np.float64]
+
+
+class SourceLost(DeviceError):
+    """The device that held a buffer has failed, and not the one that asked for it."""
 
 
 class Buffer:

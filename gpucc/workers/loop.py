@@ -13,6 +13,7 @@ import numpy as np
 
 from gpucc import threads
 from gpucc.blas import join_share
+from gpucc.devices.base import SourceLost
 from gpucc.workers.base import Executor, Outcome, Work
 
 
@@ -86,7 +87,7 @@ class WorkerLoop(Generic[T]):
             return
         try:
             self._started.append((task, self._executor.start(work)))
-        except MemoryError as error:
+        except (MemoryError, SourceLost) as error:
             self._listener.dropped(task, error)
 
     def _finish(self, task: T, wait: Callable[[], Outcome]) -> None:

@@ -307,6 +307,21 @@ def test_host_operands_survive_the_loss_of_the_gpu_that_encodes(softgpu, two_gpu
         assert_product(engine.matmul(a, b), a, b)
 
 
+def test_a_gpu_is_not_retired_for_reading_from_one_that_fails(softgpu, two_gpus, rng, monkeypatch):
+    from gpucc.devices.cuda import transfers
+
+    def from_peer(queue, source, outbound, real=transfers.from_peer):
+        if source.device.name == "cuda:0":
+            softgpu.fail(0)
+        return real(queue, source, outbound)
+
+    a, b = operands(rng)
+    with uniform([Worker("cuda:0"), Worker("cuda:1")], timeout=60) as engine:
+        monkeypatch.setattr(transfers, "from_peer", from_peer)
+        assert_product(engine.matmul(a, b), a, b)
+        assert engine.stats().workers[1].state == "live"
+
+
 def test_the_failure_of_the_only_gpu_is_an_error_of_ours(softgpu, rng):
     a, b = operands(rng)
     with uniform([Worker("cuda:0")], timeout=60) as engine:

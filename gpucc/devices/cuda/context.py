@@ -110,11 +110,15 @@ class CudaContext(Device):
                 with suppress(RuntimeError), self.activate():
                     self.xp.get_default_memory_pool().free_all_blocks()
                 raise MemoryError(f"{self.name} is out of memory: {error}") from error
-            self.failed = not self._answers()
+            self.probe()
             remedy = (
                 "CUDA cannot recover from this: restart the process" if self.failed else "run `gpucc doctor`"
             )
             raise DeviceError(f"{self.name} failed ({error}); {remedy}") from error
+
+    def probe(self) -> None:
+        """After an error, find out whether this device has ``failed``."""
+        self.failed = not self._answers()
 
     def wait_for(self, event: Any) -> None:
         """Sleep until ``event``, if any, is complete. It raises if the device failed."""

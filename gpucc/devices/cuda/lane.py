@@ -9,11 +9,12 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.devices.base import Buffer, Doubles, Lane, Scales, Scan
+from gpucc.devices.base import Buffer, Doubles, Lane, Scales, Scan, SourceLost
 from gpucc.devices.cuda import gemm, launches, transfers
 from gpucc.devices.cuda.context import CudaContext
 from gpucc.devices.cuda.partitions import Partition
 from gpucc.devices.cuda.streams import Queue, StreamStep
+from gpucc.errors import DeviceError
 
 
 class CudaLane(Lane):
@@ -30,7 +31,17 @@ class CudaLane(Lane):
             return source
         if isinstance(source.array, np.ndarray):
             return transfers.upload(self.inbound, source.array)
-        return transfers.from_peer(self.inbound, source, cast(CudaContext, source.device).outbound)
+        peer = cast(CudaContext, source.device)
+        try:
+            return transfers.from_peer(self.inbound, source, peer.outbound)
+        except DeviceError as error:
+            peer.probe()
+            if self.device.failed or not peer.failed:
+                raise
+            raise SourceLost(
+                f"{peer.name} failed while {self.device.name} read from it; "
+                "CUDA cannot recover from this: restart the process"
+            ) from error
 
     def scan(self, x: Buffer, axis: int) -> tuple[Doubles, Doubles]:
         if not x.array.size:
