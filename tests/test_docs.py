@@ -10,6 +10,8 @@ import gpucc
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 NEED_A_GPU_OR_A_CLUSTER = re.compile(r"cupy|cuda|distributed")
+PATH = re.compile(r"(\.ci|[a-z_]+)/[\w./-]*|\w+\.(py|md|cuh?)")
+NOT_IN_A_CHECKOUT = {"build/softgpu/", "my_script.py"}
 EXAMPLES = {
     f"{page.name}-{number}": code
     for page in PAGES
@@ -53,3 +55,28 @@ def test_every_link_leads_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists() and (not anchor or anchor in anchors(target)), f"{path}#{anchor}"
+
+
+def paths_in(page):
+    """What looks like a path of the project, in backticks or in a shell command."""
+    text = page.read_text("utf-8")
+    commands = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
+    spans = re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.DOTALL))
+    words = " ".join(commands + spans).split()
+    return {word for word in words if PATH.fullmatch(word) and word not in NOT_IN_A_CHECKOUT}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_path_in_backticks_exists(page):
+    bases = ROOT, ROOT / "gpucc", page.parent
+    assert [path for path in paths_in(page) if not any((base / path).exists() for base in bases)] == []
+
+
+def test_the_papers_results_are_where_its_page_says():
+    text = (ROOT / "docs" / "paper.md").read_text("utf-8")
+    places = re.findall(r"`([\w/]+\.py)`: (.*) \|", text)
+    assert places
+    for path, names in places:
+        source = (ROOT / "gpucc" / path).read_text("utf-8")
+        for name in re.findall(r"(\w+)`", names):
+            assert f"def {name}(" in source, f"{path}: {name}"
