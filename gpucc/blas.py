@@ -12,6 +12,7 @@ threadpoolctl reads and writes the user's value here, and the library's own is d
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -23,6 +24,8 @@ import numpy as np
 P = ParamSpec("P")
 T = TypeVar("T")
 _BRIEF = 10**7  # guessed: multiplications that one thread ends in a millisecond or two, so need not wait
+_LOOKS, _LOOK_SECONDS = 5, 0.02  # guessed: at what the holder of the turn is doing
+_BLAS_PAIRS = frozenset(("ff", "dd", "FF", "DD"))
 
 
 class _Claim(NamedTuple):
@@ -41,16 +44,16 @@ _claims: dict[object, _Claim] = {}
 _users_setting: dict[str, int] = {}  # by the library's path, while there are claims
 _this_thread = _ThisThread()
 _turn = threading.RLock()
-_holder: int | None = None  # the thread that has the turn. Only a hint: nothing is wrong if it is stale
+_holder: int | None = None  # the thread that has the turn
 _calls_out_of_turn: set[object] = set()  # they keep the process to one thread
 _claimed_threads = 0  # what the claims call for; 0 if there are none
 
 
 def matmul(a: Any, b: Any, out: Any = None, **options: Any) -> Any:
     """``numpy.matmul`` of two arrays. A long one waits for the turn, unless it has one thread anyway."""
-    if _holder is None or _may_take_turn(waits=a.size * max(b.shape[-1:], default=1) > _BRIEF):
-        return _in_turn(np.matmul, (a, b, out), options)
-    return _out_of_turn(np.matmul, (a, b, out), options)
+    if a.dtype.char + b.dtype.char not in _BLAS_PAIRS and np.result_type(a, b).char not in "fdFD":
+        return np.matmul(a, b, out, **options)  # by NumPy's own loops, which may take minutes
+    return _call(_gemm, (a, b, out), options)
 
 
 def guarded(function: Callable[P, T]) -> Callable[P, T]:
@@ -58,27 +61,47 @@ def guarded(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        run = _in_turn if _holder is None or _may_take_turn(waits=False) else _out_of_turn
-        return run(function, arguments, options)
+        return _call(function, arguments, options)
 
     return call
 
 
-def _may_take_turn(*, waits: bool) -> bool:
-    if not _is_openblas():
-        return False
-    return _holder == threading.get_ident() or (waits and (_claimed_threads or _users_threads()) > 1)
+def _gemm(a: Any, b: Any, out: Any, **options: Any) -> Any:
+    return np.matmul(a, b, out, **options)
 
 
-def _in_turn(function: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any]) -> T:
+def _call(function: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any]) -> T:
     global _holder
-    with _turn:
-        outer = _holder
-        try:
-            _holder = threading.get_ident()
+    if _holder == (me := threading.get_ident()):
+        return function(*arguments, **options)
+    try:
+        if _turn.acquire(False) or (function is _gemm and _wait_for_turn(*arguments[:2])):
+            _holder = me
             return function(*arguments, **options)
-        finally:
-            _holder = outer
+    finally:
+        if _holder == me:
+            _holder = None
+        try:  # noqa: SIM105
+            _turn.release()  # whether it is held or not, since Ctrl-C may have come just after it was taken
+        except RuntimeError:
+            pass
+    return _out_of_turn(function, arguments, options)
+
+
+def _wait_for_turn(a: Any, b: Any) -> bool:
+    """False if waiting does not pay, or if the holder is not inside a GEMM.
+
+    It may then be running the user's code, such as a signal handler, which may be waiting for this thread.
+    """
+    if a.size * max(b.shape[-1:], default=1) <= _BRIEF or not _is_openblas():
+        return False
+    misses = 0 if (_claimed_threads or _users_threads()) > 1 else _LOOKS
+    while misses < _LOOKS:
+        if _turn.acquire(timeout=_LOOK_SECONDS):
+            return True
+        frame = sys._current_frames().get(_holder or 0)  # noqa: SLF001
+        misses = 0 if frame and frame.f_code is _gemm.__code__ else misses + 1
+    return False
 
 
 def _out_of_turn(function: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any]) -> T:

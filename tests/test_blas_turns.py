@@ -96,6 +96,40 @@ def test_a_brief_product_does_not_wait_for_a_long_one(monkeypatch, threads_now):
         assert (first.result() == 300).all()
 
 
+def test_the_users_code_may_wait_for_a_job_while_its_thread_has_the_turn(rng, threads_now):
+    class Wrapped:
+        def __array_ufunc__(self, *arguments, **options):
+            return engine.matmul(a, a)
+
+    a, huge = rng.standard_normal((400, 400)), np.full((2, 2), 1e200)
+    with Engine([Worker("cpu")], code=gpucc.Uncoded(1), timeout=30) as engine:
+        np.testing.assert_allclose(gpucc.matmul(Wrapped(), Wrapped()), a @ a, atol=1e-10)
+        taken = []
+        with (
+            Engine([Worker("cpu")]) as direct,
+            np.errstate(over="call", call=lambda *_: taken.append(engine.matmul(a, a))),
+        ):
+            direct.matmul(huge, huge)
+    np.testing.assert_allclose(taken, [a @ a], atol=1e-10)
+
+
+def test_a_product_by_numpys_own_loops_leaves_the_turn_to_others(monkeypatch, threads_now):
+    slow, other, seen, matmul = np.ones((8, 8), np.longdouble), np.ones((8, 8)), [], np.matmul
+
+    def held(a, *arguments):
+        if a is slow:
+            thread.submit(engine.matmul, other, other).result()
+        else:
+            seen.append(threads_now())
+        return matmul(a, *arguments)
+
+    held.resolve_dtypes = matmul.resolve_dtypes
+    monkeypatch.setattr(np, "matmul", held)
+    with Engine([Worker("cpu")]) as engine, ThreadPoolExecutor(1) as thread:
+        engine.matmul(slow, slow)
+    assert seen == [4]
+
+
 def unguarded_lines(node):
     if any(ast.unparse(x) == "blas.guarded" for x in getattr(node, "decorator_list", ())):
         return
@@ -113,6 +147,7 @@ def test_no_module_reaches_blas_by_a_way_of_its_own():
         f"{path.relative_to(PACKAGE)}:{line}"
         for path in PACKAGE.rglob("*.py")
         if path.relative_to(PACKAGE).parts[0] not in ("benchmark", "cli")
+        and path.name != "blas.py"
         and not ("frontend" in path.parts and path.name in NO_ARITHMETIC)
         for line in unguarded_lines(ast.parse(path.read_text("utf-8")))
     ]

@@ -10,7 +10,7 @@ import pytest
 
 import gpucc
 from gpucc.benchmark import model
-from gpucc.core.request import Settings
+from gpucc.benchmark.rows import BenchSettings
 from gpucc.engine.routes import Router
 
 torch = pytest.importorskip("torch")
@@ -258,10 +258,10 @@ def test_the_benchmark_checks_and_times_a_model(monkeypatch):
     transformers = pytest.importorskip("transformers")
     config = transformers.GPT2Config(vocab_size=50, n_embd=8, n_layer=1, n_head=2, eos_token_id=1)
     monkeypatch.setattr(model, "_load", lambda: (torch, transformers.GPT2LMHeadModel(config).eval()))
-    assert [(row.target.bound, row.error) for row in model.torch_model(Settings())] == [(1.05, 0)] * 3
+    assert [(row.target.bound, row.error) for row in model.torch_model(BenchSettings())] == [(1.05, 0)] * 3
 
 
 def test_the_benchmark_names_what_it_lacks(monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", types.ModuleType("transformers"))
     with pytest.raises(gpucc.GpuccError, match="needs torch, transformers"):
-        next(model.torch_model(Settings()))
+        next(model.torch_model(BenchSettings()))
