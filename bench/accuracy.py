@@ -1,4 +1,4 @@
-"""The table of errors in docs/accuracy.md: Gaussian input, redundancy 1.25, one of five workers hung."""
+"""The table of errors in docs/benchmarks.md: Gaussian input, redundancy 1.25, one of five workers hung."""
 
 import logging
 

@@ -20,6 +20,7 @@ from gpucc.devices import Array, Device
 
 _WORTH_A_JOB = 1e7  # guessed: operations that take about as long as a job's own handling, a millisecond
 _GATHERED_BYTES = 32 << 20  # guessed: of one gathered GEMM
+_CODED_COPIES = 8  # guessed: the working memory of such a GEMM, in multiples of its own size
 
 
 class Limbs(NamedTuple):
@@ -43,10 +44,12 @@ class Limbs(NamedTuple):
     def in_type(self, dtype: np.dtype[Any], narrow: np.dtype[Any] | None) -> Limbs:
         return self._replace(dtype=dtype, narrow=narrow)
 
-    def gathered_if_small(self, shape: Shape) -> Limbs:
+    def gathered_if_small(self, shape: Shape, memory_cap: int | None) -> Limbs:
+        gathered, one = self._replace(gathered=True), self.longest(shape)
         several = len(self.digits.pairs) > 1 or self.span < shape.k
-        small = whole_cost(self.longest(shape), self.dtype).flops < _WORTH_A_JOB
-        return self._replace(gathered=several and small)
+        small = whole_cost(one, self.dtype).flops < _WORTH_A_JOB
+        needed = _CODED_COPIES * whole_cost(gathered.gemms(one)[0], self.dtype).nbytes
+        return gathered if several and small and needed <= (memory_cap or needed) else self
 
     def longest(self, shape: Shape) -> Shape:
         one = shape._replace(k=min(self.span, shape.k))

@@ -17,6 +17,8 @@ from gpucc.core.steps import Steps
 from gpucc.core.symmetry import mirror
 from gpucc.engine.runtime import Runtime
 from gpucc.errors import CapacityError, DeviceError, WorkersLostError
+from gpucc.methods.direct import Direct
+from gpucc.methods.strassen.method import StrassenMethod
 from gpucc.tasks.pool import Pool
 
 
@@ -48,7 +50,8 @@ def multiply(
 
 def _take_pieces(runtime: Runtime, steps: Steps, problem: Problem, context: Context) -> Output:
     _, piece, arithmetic, method, claim, _ = steps
-    output, gemm = Output(problem), partial(method.gemm, promise=arithmetic.promise, context=context)
+    output = Output(problem, direct=isinstance(method, Direct | StrassenMethod))
+    gemm = partial(method.gemm, promise=arithmetic.promise, context=context)
     with (
         runtime.budget.claim(claim, context),
         method.prepared(arithmetic.promise, context, steps.pieces),
@@ -65,6 +68,8 @@ def _take_pieces(runtime: Runtime, steps: Steps, problem: Problem, context: Cont
                 output.write((items, columns, rows), c.transpose(0, 2, 1))
             output.write((items, rows, columns), c)
             del c  # before the next blocks are read
+    if output.at_once:
+        context.record(Report(notes=("TMPDIR has no room for its pieces, so each went into out at once",)))
     return output
 
 

@@ -135,7 +135,7 @@ class Router:
         if (narrow := self._narrow(request, coded)) and not (digits.a.width or digits.b.width):
             limbs = limbs._replace(span=min(span, _INT32_MAX // max(a * b, 1)), narrow=narrow)
         if coded and not request.resident:
-            return limbs.gathered_if_small(request.shape)
+            return limbs.gathered_if_small(request.shape, request.memory_cap)
         if request.source != HOST or request.resident:
             return limbs  # a GPU's float32 may carry too few bits
         entries = digits.a.limbs * m * k + digits.b.limbs * k * n + len(digits.pairs) * m * n

@@ -7,6 +7,7 @@ import tempfile
 import tracemalloc
 from concurrent.futures import wait
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -127,6 +128,35 @@ def test_a_full_disk_is_named_and_leaves_out_untouched(rng, monkeypatch):
         with pytest.raises(gpucc.CapacityError, match=r"No space left.*TMPDIR"):
             engine.matmul(*gaussian(rng, 90, 90, 90), out=out)
         assert not out.any()
+
+
+def test_a_direct_product_needs_no_room_on_disk_unless_out_is_an_operand(rng, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=1000))
+    a, b = gaussian(rng, 90, 90, 90)
+    expected = a @ b
+    with Engine(healthy("cpu", 1), memory_limit=20_000) as engine:
+        job = engine.submit(a, b, np.zeros((90, 90)))
+        np.testing.assert_allclose(job.result(), expected, atol=1e-12)
+        assert "into out at once" in " ".join(job.report.notes) and job.report.code is None
+        np.testing.assert_allclose(engine.matmul(a, b, a), expected, atol=1e-12)
+
+
+def test_a_wider_out_takes_no_more_working_memory(rng):
+    a, b = (x.astype(np.float32) for x in gaussian(rng, 1500, 20, 1500))
+    out = np.zeros((1500, 1500), complex)
+    with Engine(healthy("cpu", 1), memory_limit=(limit := 4 << 20)) as engine:
+        tracemalloc.start()
+        engine.matmul(a, b, out)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak <= 1.25 * limit
+    np.testing.assert_allclose(out, a @ b, atol=1e-4)
+
+
+def test_small_integers_fit_a_limit_that_their_limbs_together_would_not(rng):
+    a, b = rng.integers(-(2**63), 2**63 - 1, (2, 150, 150))
+    with Engine(healthy("cpu", 2), code=Systematic(2), memory_limit=12_000) as engine:
+        assert engine.plan(a, b).memory <= 12_000
 
 
 def test_a_limit_that_nothing_fits_in_is_refused(rng):

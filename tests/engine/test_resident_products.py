@@ -233,6 +233,13 @@ def test_with_every_worker_hung_the_timeout_holds_and_the_matrix_stays_usable(rn
         eventually(lambda: engine.stats().jobs_running == 0)
 
 
+def test_a_matrix_that_is_not_copied_stays_uncopied_beside_plain_workers(rng):
+    a, x = gaussian(rng, 60, 60, 2)
+    with gpucc.Engine([gpucc.Worker("cpu")]) as engine, engine.resident(a.astype("f4"), copy=False) as w:
+        assert engine.plan(w, x).direct and not engine.stats().workers[0].bytes_held
+        assert_promise(w @ x, a.astype("f4").astype(float), x)
+
+
 def test_threads_share_one_matrix_while_a_worker_dies(rng):
     a, xs = rng.standard_normal((60, 60)), rng.standard_normal((60, 60, 2))
     with pool(4) as (engine, workers), engine.resident(a) as w, ThreadPoolExecutor(4) as threads:
