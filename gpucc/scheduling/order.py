@@ -19,9 +19,6 @@ class InOrder(Generic[T]):
         self._next = 0
         self._held: dict[int, T] = {}
 
-    def __len__(self) -> int:
-        return len(self._held)
-
     def put(self, number: int, item: T) -> list[T]:
         """Add item ``number``, counted from 0, and return the items that can now be delivered."""
         if number < self._next or number in self._held:

@@ -1,4 +1,4 @@
-"""The paper's optimal split: Theorem 1, its corollary, and Theorem 2.
+"""The paper's optimal split: Theorem 1, of which its corollary and Theorem 2 are special cases.
 
 With arrival rate λ, and T the time that a worker would take over a whole job: r = 1/(λE[T]) is the share that
 saturates the worker, and a = λE[T²]/(2E[T]).
@@ -77,24 +77,6 @@ def optimal_split(
             break
         x += step
     return np.maximum(split + step * slopes, floors)
-
-
-def exponential_split(mean: ArrayLike, arrival_rate: float, *, floor: float = 0.0) -> Vector:
-    """Theorem 2: the optimal split in closed form, for exponential job times and no transfer time.
-
-    The p fastest workers get r − √(r/η), with √η = Σ√r / (Σr + (P−p)·floor − 1), and the others the floor.
-    """
-    first = _times(mean)
-    r = _capacities(first, arrival_rate, _per_worker("floor", floor, first.size))
-    shares = np.full(r.size, float(floor))
-    fastest = np.argsort(-r)
-    for p in range(r.size, 0, -1):
-        top = r[fastest[:p]]
-        above = top - np.sqrt(top) * (top.sum() + (r.size - p) * floor - 1) / np.sqrt(top).sum()
-        if above[-1] > floor:
-            shares[fastest[:p]] = above
-            break
-    return shares
 
 
 def _times(mean: ArrayLike) -> Vector:

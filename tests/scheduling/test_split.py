@@ -5,13 +5,24 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from gpucc import GpuccError, optimal_split
-from gpucc.scheduling.split import exponential_split
 
 
 def delay(shares, mean, second, rate, transfer):
     """The share-weighted Pollaczek-Khinchin response time, written without the paper's a and r."""
     waiting = rate * shares * second / (2 * (1 - rate * shares * mean))
     return shares @ (waiting + mean + transfer)
+
+
+def theorem_2(mean, rate, floor):
+    """The p fastest workers get r − √(r/η), with √η = Σ√r / (Σr + (P−p)·floor − 1), the rest the floor."""
+    r, shares = 1 / (rate * mean), np.full(mean.size, float(floor))
+    for p in range(r.size, 0, -1):
+        top = r[fastest := np.argsort(-r)[:p]]
+        above = top - np.sqrt(top) * (top.sum() + (r.size - p) * floor - 1) / np.sqrt(top).sum()
+        if above[-1] > floor:
+            shares[fastest] = above
+            break
+    return shares
 
 
 def pool(seed):
@@ -50,7 +61,7 @@ def test_agrees_with_a_generic_convex_solver(case, transfers, floors):
 def test_theorem_1_its_corollary_and_theorem_2_agree_for_exponential_times(case, floored):
     _, mean, rate = pool(case)
     floor = floored * min(1 / (rate * mean.max()), 1 / mean.size)
-    closed_form = exponential_split(mean, rate, floor=floor)
+    closed_form = theorem_2(mean, rate, floor)
     corollary = optimal_split(mean, 2 * mean**2, rate, floor=floor)
     fast_links = optimal_split(mean, 2 * mean**2, rate, transfer_time=1e-9 * mean[::-1], floor=floor)
     np.testing.assert_allclose(corollary, closed_form, atol=1e-12)
