@@ -25,7 +25,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 _BRIEF = 10**7  # guessed: multiplications that one thread ends in a millisecond or two, so need not wait
 _LOOKS, _LOOK_SECONDS = 5, 0.02  # guessed: at what the holder of the turn is doing
-_BLAS_PAIRS = frozenset(("ff", "dd", "FF", "DD"))
 
 
 class _Claim(NamedTuple):
@@ -45,15 +44,16 @@ _users_setting: dict[str, int] = {}  # by the library's path, while there are cl
 _this_thread = _ThisThread()
 _turn = threading.RLock()
 _holder: int | None = None  # the thread that has the turn
+_for_a_gemm = False  # what it has it for
 _calls_out_of_turn: set[object] = set()  # they keep the process to one thread
 _claimed_threads = 0  # what the claims call for; 0 if there are none
 
 
 def matmul(a: Any, b: Any, out: Any = None, **options: Any) -> Any:
     """``numpy.matmul`` of two arrays. A long one waits for the turn, unless it has one thread anyway."""
-    if a.dtype.char + b.dtype.char not in _BLAS_PAIRS and np.result_type(a, b).char not in "fdFD":
+    if (a.dtype if a.dtype is b.dtype else np.result_type(a, b)).char not in "fdFD":
         return np.matmul(a, b, out, **options)  # by NumPy's own loops, which may take minutes
-    return _call(_gemm, (a, b, out), options)
+    return _call(np.matmul, (a, b, out), options, True)
 
 
 def guarded(function: Callable[P, T]) -> Callable[P, T]:
@@ -61,22 +61,18 @@ def guarded(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        return _call(function, arguments, options)
+        return _call(function, arguments, options, False)
 
     return call
 
 
-def _gemm(a: Any, b: Any, out: Any, **options: Any) -> Any:
-    return np.matmul(a, b, out, **options)
-
-
-def _call(function: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any]) -> T:
-    global _holder
+def _call(function: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any], gemm: bool) -> T:
+    global _holder, _for_a_gemm
     if _holder == (me := threading.get_ident()):
         return function(*arguments, **options)
     try:
-        if _turn.acquire(False) or (function is _gemm and _wait_for_turn(*arguments[:2])):
-            _holder = me
+        if _turn.acquire(False) or (gemm and _wait_for_turn(*arguments[:2])):
+            _holder, _for_a_gemm = me, gemm
             return function(*arguments, **options)
     finally:
         if _holder == me:
@@ -100,7 +96,7 @@ def _wait_for_turn(a: Any, b: Any) -> bool:
         if _turn.acquire(timeout=_LOOK_SECONDS):
             return True
         frame = sys._current_frames().get(_holder or 0)  # noqa: SLF001
-        misses = 0 if frame and frame.f_code is _gemm.__code__ else misses + 1
+        misses = 0 if _for_a_gemm and frame and frame.f_code is _call.__code__ else misses + 1
     return False
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import nullcontext
 from numbers import Real
 from typing import TypeVar, cast
 
@@ -39,12 +38,17 @@ class LocalExecutor(Executor):
             self.plain = False  # the caller's own product would take the whole GPU
 
     def start(self, work: Work) -> Callable[[], Outcome]:
-        with use_threads(1) if work.fixed_bits else nullcontext():
-            if isinstance(work.a, Stripes):
-                shards, b = [self._fetch(shard) for shard in work.a.shards], self._fetch(work.b)
-                product, wait = multiply_stripes(self._lane, shards, b, transposed=work.a.transposed)
-            else:
-                product, wait = self._lane.multiply(self._fetch(work.a), self._fetch(work.b), work.out)
+        if not work.fixed_bits:
+            return self._start(work)
+        with use_threads(1):
+            return self._start(work)
+
+    def _start(self, work: Work) -> Callable[[], Outcome]:
+        if isinstance(work.a, Stripes):
+            shards, b = [self._fetch(shard) for shard in work.a.shards], self._fetch(work.b)
+            product, wait = multiply_stripes(self._lane, shards, b, transposed=work.a.transposed)
+        else:
+            product, wait = self._lane.multiply(self._fetch(work.a), self._fetch(work.b), work.out)
         return lambda: Outcome(product, wait())
 
     def free_memory(self) -> Future[FreeMemory]:

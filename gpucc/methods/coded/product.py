@@ -154,13 +154,13 @@ class CodedProduct:
 
     def _encoded(self) -> CodedTasks:
         scheme, lanes, fixed_bits = self._scheme, self._lanes, self._promise.fixed_bits
-        points, adopt = list(scheme.points(self._method.tasks)), self._source.adopt
+        points, adopt = list(scheme.points(count := self._method.tasks)), self._source.adopt
         left = Encoder(adopt(self._a.read()), scheme, lanes.intake, lanes.encode, fixed_bits=fixed_bits)
         right = Encoder(
             adopt(self._b.read()), scheme, lanes.intake, lanes.encode, left, fixed_bits=fixed_bits
         )
         left.expect(points)
-        right.expect(points, twins(scheme, self._method.tasks))
+        right.expect(points, twins(scheme, count))
         if self._promise.verify or not scheme.tiles.keys() >= set(points):
             if self._method.speculates:
                 left.scan_ahead()
@@ -194,10 +194,7 @@ class CodedProduct:
     def _accurate_decoding(self, progress: Progress) -> Decoding | None:
         """The weights if they are good enough. If not, it asks for more results."""
         scheme, group, context, k = self._scheme, self._group, self._context, self._tasks.shape.k
-        limit, planned = (
-            accuracy.amplification_limit(self._method.dtype, self._promise.dtype),
-            self._method.tasks,
-        )
+        limit = accuracy.amplification_limit(self._method.dtype, self._promise.dtype)
         provable, decoding = self._promise.whole, decoding_for(scheme, progress.results)
         # The margins here and below are guessed.
         target = max(0.6 * limit, 1.2 * accuracy.ideal_amplification(scheme))
@@ -208,7 +205,7 @@ class CodedProduct:
             if bound <= (allowed := accuracy.provable_tolerance(scheme, k)):
                 return decoding
             target = 0.7 * decoding.amplification * allowed / bound
-        if len(decoding.points) > 3 * planned + 32:
+        if len(decoding.points) > 3 * self._method.tasks + 32:
             raise AccuracyError(
                 f"{len(decoding.points)} results still amplify rounding errors {decoding.amplification:.3g} "
                 "times, too much for the promised accuracy; use a code with fewer blocks"
