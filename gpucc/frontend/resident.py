@@ -51,7 +51,7 @@ def make_resident(
     protection = Protection(
         survive, spares or ("copies" if isinstance(settings.code, Uncoded) else "parities")
     )
-    device, may_turn = device_of(array), settings.accuracy != "reproducible"
+    device, may_turn = device_of(array), not settings.fixed_bits
     with on_torch_stream(matrix):
         store = _Store(array, protection, session.runtime.pool.size, copy=bool(copy), may_turn=may_turn)
     resident = Resident(session, store)
