@@ -44,7 +44,7 @@ _users_setting: dict[str, int] = {}  # by the library's path, while there are cl
 _this_thread = _ThisThread()
 _turn = threading.RLock()
 _holder: int | None = None  # the thread that has the turn
-_for_a_gemm = False  # what it has it for
+_for_a_gemm = False  # whether it has it for ``matmul``; a guarded call may be in NumPy's own slow loops
 _calls_out_of_turn: set[object] = set()  # they keep the process to one thread
 _claimed_threads = 0  # what the claims call for; 0 if there are none
 

@@ -154,7 +154,8 @@ class CodedProduct:
 
     def _encoded(self) -> CodedTasks:
         scheme, lanes, fixed_bits = self._scheme, self._lanes, self._promise.fixed_bits
-        points, adopt = list(scheme.points(count := self._method.tasks)), self._source.adopt
+        count, adopt = self._method.tasks, self._source.adopt
+        points = list(scheme.points(count))
         left = Encoder(adopt(self._a.read()), scheme, lanes.intake, lanes.encode, fixed_bits=fixed_bits)
         right = Encoder(
             adopt(self._b.read()), scheme, lanes.intake, lanes.encode, left, fixed_bits=fixed_bits

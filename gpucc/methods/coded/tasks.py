@@ -43,7 +43,7 @@ class CodedTasks:
         point = self.assigner.assign(
             member.number, owner.results, outstanding, extra=reinforcing, remote=device is not self.device
         )
-        writes = self.out and (device or CPU) is self.device and not (reinforcing or owner.offered)
+        writes = (device or CPU) is self.device and not (reinforcing or owner.offered)
         out = self._window(point) if writes else None
         batch, m, k, n = self.layout.tiles.get(point, self.layout.coded)
         task = Task(
