@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 _EXIT_WAIT = 3.0  # guessed: seconds for a thread to leave BLAS, before the library is unloaded under it
 
+RLock: Callable[[], Any] = type(threading.RLock())  # without the function that chooses it, at each call
+
 _exiting = False
 _at_exit: dict[object, Callable[[], list[threading.Thread]]] = {}
 

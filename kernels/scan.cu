@@ -130,14 +130,16 @@ merge_norms(const R* __restrict__ shares, Layout layout, Index slices, R* __rest
     norm.store(norms, (place.matrix * slices + slice) * layout.columns + place.column);
 }
 
-// The powers of two that bring 2-norms in [2^least, 2^most) to [1/2, 1), and zero for any other.
-// If there are more scales than lines, as for a broadcast matrix, the lines repeat.
+// The powers of two that bring 2-norms in [2^least, 2^most) to [1/2, 1), and those that undo that.
+// Any other norm gets zeros. If there are more scales than lines, as for a broadcast matrix, the lines repeat.
 template <typename R>
 __global__ void __launch_bounds__(kThreads)
 line_scales(const double* __restrict__ norms, Index lines, Index least, Index most, Index count,
-            R* __restrict__ scales) {
+            R* __restrict__ down, R* __restrict__ up) {
     const Index index = thread_index(blockIdx.x);
     if (index >= count) return;
     const int exponent = exponent_bits(norms[2 * (index % lines)]) - 1023;
-    assign(scales[index], least <= exponent && exponent < most ? __hiloint2double((1022 - exponent) << 20, 0) : 0.0);
+    const bool safe = least <= exponent && exponent < most;
+    assign(down[index], safe ? __hiloint2double((1022 - exponent) << 20, 0) : 0.0);
+    assign(up[index], safe ? __hiloint2double((1024 + exponent) << 20, 0) : 0.0);
 }

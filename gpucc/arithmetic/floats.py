@@ -49,7 +49,8 @@ class Floats(NamedTuple):
         return piece_memory(request, piece, a, b, results * self.dtype.itemsize)
 
     def product(self, problem: Problem, window: Window, depth: int, gemm: Gemm) -> Array:
-        (items, rows, columns), (cut,), total = window, self.cuts_of_a, None
+        (items, rows, columns), (cut,) = window, self.cuts_of_a
+        total: Array = None
         for (inner,) in windows([problem.a.stack.shape[2]], [depth]):
             a = Block(problem.a, (items, rows, inner), cut)
             # On the diagonal one cast serves both sides, so that NumPy too sees the symmetry.
@@ -61,19 +62,14 @@ class Floats(NamedTuple):
                 with np.errstate(all="ignore"):
                     problem.device.add(c, total)
             del a, mirrored, c  # before the next blocks are read
-        if not self.coded and self.dtype == problem.dtype:
+        if self.dtype == problem.dtype or total.dtype != self.dtype:  # or the GEMM has rounded it
             return total
-        with np.errstate(all="ignore", over=np.geterr()["over"]):  # no other flag here is one of NumPy's
-            return self._rounded(total, problem)
+        return self._rounded(total, problem)
 
+    @np.errstate(divide="ignore", under="ignore", invalid="ignore")  # only an overflow is one of NumPy's
     def _rounded(self, c: Any, problem: Problem) -> Array:
         device = problem.device
-        if self.coded and problem.b.is_whole() and problem.a.is_whole():
-            # BLAS is exact on counts and the like, and people rely on it. The true product is whole, so
-            # rounding removes any error below 1/2. Adding zero turns a rounded -1e-16 into +0.
-            device.xp.rint(c, out=c)
-            c += 0
-        if not self.coded or self.last_resort or self.dtype == problem.dtype:
+        if not self.coded or self.last_resort:
             return device.cast(c, problem.dtype)
         with np.errstate(over="ignore"):
             result = device.cast(c, problem.dtype)

@@ -27,6 +27,7 @@ _LONG_INNER = 16384  # guessed: beyond this length, the promise grows as √k
 SHORT_INNER = 2 * _PRODUCT_ERROR  # derived: up to this length, not even equal entries exceed that error
 
 
+@lru_cache(maxsize=256)
 def roundoff(dtype: np.dtype[Any]) -> float:
     return 2.0**-24 if dtype.char in "fF" else DOUBLE_ROUNDOFF
 
@@ -35,6 +36,7 @@ def _growth(k: int) -> float:
     return math.sqrt(max(1.0, k / _LONG_INNER))
 
 
+@lru_cache(maxsize=256)
 def tolerance(dtype: np.dtype[Any], k: int) -> float:
     """The promised bound for a product with inner dimension ``k``."""
     return (2e-5 if dtype.char in "fF" else 1e-12) * _growth(k)
@@ -45,6 +47,7 @@ def componentwise_tolerance(dtype: np.dtype[Any]) -> float:
     return 1e-3 if dtype.char in "fF" else 1e-10
 
 
+@lru_cache(maxsize=256)
 def error_estimate(work: np.dtype[Any], k: int, *, repeats: bool, amplification: float = 1.0) -> float:
     """What hardly any entry's error exceeds. Unlike ``product_error``, it allows for one long running sum."""
     if repeats:
@@ -73,6 +76,7 @@ def product_error(work: np.dtype[Any], k: int) -> float:
     return _PRODUCT_ERROR * roundoff(work) * _growth(k)
 
 
+@lru_cache(maxsize=256)
 def amplification_limit(work: np.dtype[Any], dtype: np.dtype[Any]) -> float:
     """The most that decoding may amplify products taken in ``work``, for a result in ``dtype``."""
     limit = tolerance(dtype, 1) / product_error(work, 1)

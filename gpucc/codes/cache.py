@@ -20,9 +20,9 @@ def decoding_for(scheme: Scheme, points: Iterable[Point]) -> Decoding:
     """The decoding from the results at ``points``, which it lists in ascending order."""
     key = scheme, tuple(sorted(points))
     with _lock:
-        if key in _entries:
+        if (decoding := _entries.get(key)) is not None:
             _entries.move_to_end(key)
-            return _entries[key]
+            return decoding
     decoding = scheme.solve(key[1])
     with _lock:
         _entries[key] = decoding

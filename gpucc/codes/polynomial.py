@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -122,7 +122,7 @@ class ChebyshevPolyDot(PolynomialScheme):
     ``p_j·p_k`` has a constant term only if j = k, so ``C[i,l]`` is the coefficient of ``T_i(x)·T_l(w)``.
     """
 
-    @property
+    @cached_property
     def threshold(self) -> int:
         return self.rows * self.columns * (2 * self.inner - 1)
 
@@ -146,7 +146,7 @@ class ChebyshevPolyDot(PolynomialScheme):
 class MonomialPolyDot(PolynomialScheme):
     """PolyDot as Dutta et al. define it, at real points: ill-conditioned beyond a small K."""
 
-    @property
+    @cached_property
     def threshold(self) -> int:
         return self.rows * self.columns * (2 * self.inner - 1)
 
@@ -176,7 +176,7 @@ class ChebyshevEntangled(PolynomialScheme):
     is the same for all of a task's blocks, and keeps β within ±1.
     """
 
-    @property
+    @cached_property
     def threshold(self) -> int:
         return self.inner * self.rows * self.columns + self.inner - 1
 

@@ -9,7 +9,7 @@ has 1.7 times the error at two levels. The published rectangular schemes gave no
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class StrassenProducts(Scheme):
     def levels(self) -> int:
         return self.inner.bit_length() - 1
 
-    @property
+    @cached_property
     def threshold(self) -> int:
         return int(7**self.levels)
 

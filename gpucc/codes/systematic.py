@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class KhatriRao(Scheme):
 
     systematic = True
 
-    @property
+    @cached_property
     def threshold(self) -> int:
         return self.rows * self.columns
 
@@ -98,7 +98,7 @@ class UpperTiling(Tiling):
 
     upper_only = True
 
-    @property
+    @cached_property
     def threshold(self) -> int:
         return self.rows * (self.rows + 1) // 2
 

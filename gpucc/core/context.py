@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from queue import Empty, SimpleQueue
@@ -63,9 +63,11 @@ class Context:
         self._mailbox, until = mailbox, time.perf_counter() + seconds
         try:
             while not self.expired() and (left := min(until, self._deadline) - time.perf_counter()) > 0:
-                with suppress(Empty):
+                try:
                     if (message := mailbox.get(timeout=min(1.0, left))) is not None:
                         return message
+                except Empty:
+                    pass
             return None
         finally:
             self._mailbox = None

@@ -31,14 +31,16 @@ def check_fits(nbytes: int, device: Device, what: str, remedy: str = _IN_PARTS) 
 
 def capacity_for(request: Request, home: str) -> int:
     """Bytes of working memory on a device. Raises ``CapacityError`` if not even the result fits."""
-    source, device = get_device(request.source), get_device(home)
+    source = get_device(request.source)
+    device = source if home == request.source else get_device(home)
     whole = whole_cost(request.shape, request.dtype)
     result = 0 if request.has_out and source is CPU else whole.c_bytes
-    check_fits(result, source, f"a {request.shape.m} × {request.shape.n} result")
     if device is CPU and whole.nbytes <= ALWAYS_FITS // 2:
         free = 32 * ALWAYS_FITS
     else:
         free = int(USABLE * (device.available_memory() - result * (device is source)))
+    if device is not source or free <= 0:
+        check_fits(result, source, f"a {request.shape.m} × {request.shape.n} result")
     return free if request.memory_cap is None else min(free, request.memory_cap)
 
 

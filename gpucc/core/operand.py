@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpucc.core.sampling import look_for_repeats, sample
+from gpucc.core.sampling import survey
 from gpucc.core.shapes import small_windows
 from gpucc.core.stack import Stack, Window
 from gpucc.devices import CPU, Array, Device
+from gpucc.devices.base import Survey
 
 
 class Cut(Protocol):
@@ -33,7 +34,7 @@ class Cast(NamedTuple):
     def of(self, values: Array, device: Device) -> Array:
         if device is CPU:
             return values.astype(self.dtype, copy=not values.flags.aligned)
-        return device.cast(values, self.dtype)
+        return values if values.dtype == self.dtype else device.cast(values, self.dtype)
 
 
 class Operand:
@@ -50,9 +51,8 @@ class Operand:
         self._narrowed = narrowed
         self._magnitude: int | None = None
         self._whole: bool | None = None
-        self._repeats: dict[float, bool] = {}
-        self._coming_repeats: Callable[[], bool] | None = None
-        self._coming_start: Callable[[], Array] | None = None
+        self._surveys: dict[float | None, Survey] = {}  # by roundoff
+        self._coming: tuple[float | None, Callable[[], Survey]] | None = None
 
     def read(self, window: Window, cut: Cut) -> Array:
         return cut.of(self._values(window), self.device)
@@ -76,26 +76,31 @@ class Operand:
         if self.device is CPU and self.in_place and float(self.stack.view[0, 0, 0].real) % 1 > 0:
             return False
         if self._whole is None:
-            start = self._coming_start() if self._coming_start else self._values(self._start())
+            self._receive()
+        if self._whole is None:
+            start = self._values((slice(0, 1), slice(0, 1), slice(0, min(256, self.stack.shape[2]))))
             blocks = chain([start], self._small_blocks())
             self._whole = self.stack.dtype.kind in "biu" or all(map(self._equals_rounded, blocks))
         return self._whole
 
     def look_ahead(self, axis: int, roundoff: float | None) -> None:
-        """Start fetching what ``is_whole`` and, given its roundoff, ``has_repeats`` will ask for."""
-        if self._narrowed is None:
-            self._coming_start = sample(self.stack, self._start())
-        if roundoff is not None and roundoff not in self._repeats:
-            self._coming_repeats = look_for_repeats(self.stack, axis, roundoff)
+        """Start the survey that ``is_whole`` and, given its roundoff, ``has_repeats`` will ask for."""
+        if roundoff not in self._surveys:
+            self._coming = roundoff, survey(self.stack, axis, roundoff)
 
     def has_repeats(self, axis: int, roundoff: float) -> bool:
         """Whether some line holds many nearly equal entries. An operand is only ever asked about one axis."""
-        if roundoff not in self._repeats:
-            self._repeats[roundoff] = (self._coming_repeats or look_for_repeats(self.stack, axis, roundoff))()
-        return self._repeats[roundoff]
+        self._receive()
+        if roundoff not in self._surveys:
+            self._surveys[roundoff] = survey(self.stack, axis, roundoff)()
+        return self._surveys[roundoff].repeats
 
-    def _start(self) -> Window:
-        return slice(0, 1), slice(0, 1), slice(0, min(256, self.stack.shape[2]))
+    def _receive(self) -> None:
+        if coming := self._coming:
+            found = self._surveys[coming[0]] = coming[1]()
+            self._coming = None
+            if found.fractions and self._narrowed is None:
+                self._whole = False
 
     def _values(self, window: Window) -> Array:
         x = self.stack.read(window)

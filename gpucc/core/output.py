@@ -25,8 +25,7 @@ class Output:
     """
 
     def __init__(self, problem: Problem, *, direct: bool) -> None:
-        batch, m, _, n = problem.shape
-        self.shape = batch, m, n
+        self.shape = *problem.a.stack.shape[:2], problem.b.stack.shape[2]
         self.array: Array = None
         self.at_once = False
         self._problem, self._direct = problem, direct

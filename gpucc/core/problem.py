@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,18 +39,29 @@ class Problem(NamedTuple):
     @property
     def needs_a_look(self) -> bool:
         """Whether ``has_repeats`` depends on the operands' values."""
-        return self._roundoff() is not None
+        return _roundoff(self.dtype, self.a.stack.shape[2]) is not None
 
     def look_ahead(self) -> None:
-        """On a GPU, send for the samples that ordinary operands need, so that they share a round trip."""
-        for (operand, axis), roundoff in zip(self._sides(), (self._roundoff(), None), strict=True):
-            operand.look_ahead(axis, roundoff)
+        """On a GPU, start the one survey that ordinary operands need, so that it costs no round trip."""
+        (first, axis), (second, its_axis) = self._sides()
+        if first.resident:  # its answers are kept
+            second.look_ahead(its_axis, None)
+        else:
+            first.look_ahead(axis, _roundoff(self.dtype, self.a.stack.shape[2]))
 
     def has_repeats(self) -> bool:
         """Whether both operands have lines of nearly equal entries, or are taken to."""
-        if (roundoff := self._roundoff()) is None:
+        if (roundoff := _roundoff(self.dtype, self.a.stack.shape[2])) is None:
             return self.a.stack.shape[2] > accuracy.SHORT_INNER
-        return all(x.has_repeats(axis, roundoff) for x, axis in self._sides())
+        (first, axis), (second, its_axis) = self._sides()
+        return first.has_repeats(axis, roundoff) and second.has_repeats(its_axis, roundoff)
+
+    def is_whole(self) -> bool:
+        """Whether every entry of both operands is a whole number."""
+        (first, _), (second, _) = self._sides()
+        if first.resident:  # reading all of it is a last resort
+            first, second = second, first
+        return first.is_whole() and second.is_whole()
 
     def _sides(self) -> list[tuple[Operand, int]]:
         """Each operand and the axis of its lines, the one that is quicker to look at first."""
@@ -57,8 +69,10 @@ class Problem(NamedTuple):
         first = a.stack.shape[1] < b.stack.shape[2] or a.resident
         return [(a, 2), (b, 1)] if first else [(b, 1), (a, 2)]
 
-    def _roundoff(self) -> float | None:
-        """None if the sums are too short to be worth a look."""
-        promised = promised_type(self.dtype)
-        longest = _NOT_WORTH_A_LOOK if promised.char in "dD" else accuracy.SHORT_INNER
-        return accuracy.roundoff(promised) if self.a.stack.shape[2] > longest else None
+
+@lru_cache(maxsize=256)
+def _roundoff(dtype: np.dtype[Any], k: int) -> float | None:
+    """None if the sums are too short to be worth a look."""
+    promised = promised_type(dtype)
+    longest = _NOT_WORTH_A_LOOK if promised.char in "dD" else accuracy.SHORT_INNER
+    return accuracy.roundoff(promised) if k > longest else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,11 +37,13 @@ def promise_of(settings: Settings, dtype: np.dtype[Any]) -> Promise:
     return Promise(promised, componentwise, floats and settings.fixed_bits, settings.verify)
 
 
+@cache
 def promised_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The floating-point type whose promise applies to a product in ``dtype``."""
     return floating_type(dtype) or dtype
 
 
+@cache
 def floating_type(dtype: np.dtype[Any]) -> np.dtype[Any] | None:
     """The type in which workers take a product in ``dtype``; None if they have none."""
     if dtype.kind in "biu":

@@ -55,6 +55,8 @@ class Ban(Enum):
     ALL_MEMORY = auto()  # as much as the first plan took
     SOME_MEMORY = auto()  # even a quarter of that
 
+    __hash__ = object.__hash__  # Enum's own is written in Python
+
 
 class Values(NamedTuple):
     """What the operands' values have shown, if the route called for a look at them."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import chain, islice
 from typing import Any
 
@@ -14,38 +15,56 @@ from gpucc.codes.accuracy import DOUBLE_ROUNDOFF
 from gpucc.core.shapes import small_windows
 from gpucc.core.stack import Stack
 from gpucc.devices import CPU
+from gpucc.devices.base import FROM_EACH_LINE, REPEATS, Survey
 
 # All of these are guessed.
-_FROM_EACH_LINE, _REPEATS, _SHORT_RUN = 16, 5, 16
+_SHORT_RUN = 16
 _LINES, _INNER = 12, 256
 _MOST_IMBALANCE = 16
 _MOST_UNCERTIFIED = 0.02  # scattered over a tile, so many entries have nearly all of it recomputed
 
 
-def look_for_repeats(stack: Stack, axis: int, roundoff: float) -> Callable[[], bool]:
+def survey(stack: Stack, axis: int, roundoff: float | None) -> Callable[[], Survey]:
     """Start finding whether any line along ``axis`` holds many nearly equal entries, apart from zeros.
 
     Where such a row meets such a column, the sum rounds the same way at every step, so its error grows with k
-    and not with √k. Entries count as equal if they differ by less than the last digit of such a sum.
+    and not with √k. Entries count as equal if they differ by less than the last digit of such a sum, and
+    never without a ``roundoff``. A GPU does this by itself, and notices fractions too.
     """
-    k, lines = stack.shape[axis], stack.shape[3 - axis]
-    places, closeness = [_spread(k, _FROM_EACH_LINE)], roundoff * max(8, k / 2)
-    if roundoff > DOUBLE_ROUNDOFF and k > _FROM_EACH_LINE * _SHORT_RUN:
-        # In single precision even a run that falls between those places can do harm.
-        places.append(slice(k // 3, k // 3 + _REPEATS + 1))
+    places, closeness = _places(stack.shape[axis], roundoff)
+    if (x := stack.view) is not None and (
+        started := stack.device.survey(x if axis == 2 else x.transpose(0, 2, 1), places, closeness)
+    ):
+        return started
+    if roundoff is None:
+        return lambda: Survey(False)
+    lines = stack.shape[0], stack.shape[3 - axis]
     samples = (
         sample(stack, (items, some, inner) if axis == 2 else (items, inner, some))
-        for items, some in small_windows((stack.shape[0], lines), 1 << 10 if stack.device is CPU else 1 << 18)
+        for items, some in small_windows(lines, 1 << 10 if stack.device is CPU else 1 << 18)
         for inner in places
     )
     first = list(islice(samples, len(places)))
 
     def found(values: NDArray[Any]) -> bool:
-        values = np.sort(values if axis == 2 else values.mT, axis=2)
+        values = np.ascontiguousarray(values if axis == 2 else values.mT)
+        values.sort()
         close = abs(values[:, :, 1:] - values[:, :, :-1]) < closeness * abs(values[:, :, 1:])
-        return close.sum(axis=2).max() >= _REPEATS
+        return bool(np.count_nonzero(close) >= REPEATS and close.sum(axis=2).max() >= REPEATS)
 
-    return lambda: any(found(receive()) for receive in chain(first, samples))
+    return lambda: Survey(any(found(receive()) for receive in chain(first, samples)))
+
+
+@lru_cache(maxsize=256)
+def _places(k: int, roundoff: float | None) -> tuple[list[slice], float]:
+    """The samples of a line of this length, and the share by which nearly equal entries differ at most."""
+    if roundoff is None:
+        return [slice(0, 1)], 0.0
+    places = [_spread(k, FROM_EACH_LINE)]
+    if roundoff > DOUBLE_ROUNDOFF and k > FROM_EACH_LINE * _SHORT_RUN:
+        # In single precision even a run that falls between those places can do harm.
+        places.append(slice(k // 3, k // 3 + REPEATS + 1))
+    return places, roundoff * max(8, k / 2)
 
 
 def overlap(a: Stack, b: Stack) -> float:
@@ -72,7 +91,7 @@ def is_balanced(stack: Stack) -> bool:
     Three real products put the rounding error of the larger part into the smaller one.
     """
     for items, rows in small_windows(stack.shape[:2], 1 << 12):
-        values = sample(stack, (items, rows, _spread(stack.shape[2], _FROM_EACH_LINE)))()
+        values = sample(stack, (items, rows, _spread(stack.shape[2], FROM_EACH_LINE)))()
         real, imaginary = (abs(part).max(axis=2) for part in (values.real, values.imag))
         if not (np.maximum(real, imaginary) <= _MOST_IMBALANCE * np.minimum(real, imaginary)).all():
             return False

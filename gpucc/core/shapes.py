@@ -62,10 +62,11 @@ def piece_count(shape: Shape, piece: Shape) -> int:
 
 def windows(sizes: Sequence[int], steps: Sequence[int]) -> Iterator[tuple[slice, ...]]:
     """The slices of each window, when every axis is cut in steps."""
-    cuts = zip(sizes, steps, strict=True)
-    return itertools.product(
-        *([slice(at, min(at + step, n)) for at in range(0, n, step)] for n, step in cuts)
-    )
+    return itertools.product(*map(_cut, sizes, steps))
+
+
+def _cut(size: int, step: int) -> Iterator[slice]:
+    return map(slice, range(0, size, step), [*range(step, size, step), size])
 
 
 def small_windows(sizes: Sequence[int], entries: int) -> Iterator[tuple[slice, ...]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from itertools import pairwise
 from math import prod
 from typing import Any
@@ -18,18 +19,16 @@ class Stack:
 
     def __init__(self, array: Array, axes: tuple[int, int, int] = (1, 1, 1)) -> None:
         self.array, self.device, self.dtype = array, device_of(array), array.dtype
-        rows, columns = axes[0], axes[0] + axes[1]
-        self._groups = slice(0, rows), slice(rows, columns), slice(columns, array.ndim)
-        self.shape = tuple(prod(array.shape[group]) for group in self._groups)
+        self._groups, self.shape, joins = _geometry(array.shape, array.strides, axes)
         # None if the strides allow no such view. Windows are then gathered, and the whole is not copied.
-        self.view: Array = array.reshape(self.shape) if all(map(self._joins, self._groups)) else None
+        self.view: Array = array.reshape(self.shape) if joins else None
 
     @property
     def in_place(self) -> bool:
         """Whether BLAS could read it as it lies."""
         if (x := self.view) is None or (self.device is CPU and not x.flags.aligned):
             return False
-        return any(x.strides[axis] == x.itemsize or x.shape[axis] == 1 for axis in (1, 2))
+        return x.itemsize in x.strides[1:] or 1 in x.shape[1:]
 
     def transposed(self) -> Stack:
         batch, rows, columns = (range(self.array.ndim)[group] for group in self._groups)
@@ -48,16 +47,6 @@ class Stack:
         else:
             self.array[self._index(window)] = block
 
-    def _joins(self, group: slice) -> bool:
-        if group.stop - group.start < 2:
-            return True
-        axes = [
-            axis
-            for axis in zip(self.array.shape[group], self.array.strides[group], strict=True)
-            if axis[0] > 1
-        ]
-        return all(outer == size * stride for (_, outer), (size, stride) in pairwise(axes))
-
     def _covers(self, window: Window) -> bool:
         return (
             tuple(len(range(size)[part]) for size, part in zip(self.shape, window, strict=True)) == self.shape
@@ -71,3 +60,18 @@ class Stack:
             if (sizes := self.array.shape[group])
             for index in np.unravel_index(line.ravel(), sizes)
         )
+
+
+@lru_cache(maxsize=1024)
+def _geometry(
+    shape: tuple[int, ...], strides: tuple[int, ...], axes: tuple[int, int, int]
+) -> tuple[Window, tuple[int, ...], bool]:
+    """The three groups of axes, their sizes, and whether each can be seen as one axis."""
+    rows, columns = axes[0], axes[0] + axes[1]
+    groups = slice(0, rows), slice(rows, columns), slice(columns, len(shape))
+
+    def joins(group: slice) -> bool:
+        long = [axis for axis in zip(shape[group], strides[group], strict=True) if axis[0] > 1]
+        return all(outer == size * stride for (_, outer), (size, stride) in pairwise(long))
+
+    return groups, tuple(prod(shape[group]) for group in groups), all(map(joins, groups))

@@ -55,6 +55,8 @@ class Arithmetic(Protocol):
     def product(self, problem: Problem, window: Window, depth: int, gemm: Gemm) -> Array:
         """A window of C in the result's type, taking so much of the inner dimension at a time."""
 
+    def __hash__(self) -> int: ...
+
 
 class Method(Protocol):
     """How one GEMM is taken. It checks its own result, and raises ``Retry`` if that will not do."""

@@ -11,7 +11,7 @@ _CPU_BLOCK, _GPU_BLOCK = 128, 2048  # guessed: lines. A CPU wants the cache, and
 
 def is_transpose(a: Array, b: Array) -> bool:
     """Whether ``b`` is a view of ``a``, on the same device, with the last two axes swapped."""
-    if a.ndim < 2 or a.dtype != b.dtype or b.shape != _swapped(a.shape) or b.strides != _swapped(a.strides):
+    if a.ndim < 2 or a.dtype != b.dtype or b.strides != _swapped(a.strides) or b.shape != _swapped(a.shape):
         return False
     return a.ctypes.data == b.ctypes.data if isinstance(a, np.ndarray) else a.data.ptr == b.data.ptr
 

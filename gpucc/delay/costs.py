@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,7 @@ def candidate(
     )
 
 
+@lru_cache(maxsize=256)
 def batch_length(blocks: int, shard_bytes: int, gpu: bool) -> int:
     """How many points to encode for each read of an operand: about its own size in shards.
 

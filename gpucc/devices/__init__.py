@@ -13,6 +13,8 @@ from gpucc.errors import SettingError
 
 __all__ = ["CPU", "Array", "Buffer", "Device", "Lane", "Scales", "device_of", "get_device", "gpu_count"]
 
+_GPU_NAME = re.compile(r"auto|cuda(?::(\d+))?")
+
 
 def gpu_count() -> int:
     """The number of visible GPUs: 0 without CuPy or a driver."""
@@ -23,7 +25,9 @@ def get_device(name: str) -> Device:
     """The device called ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``."""
     if name == "cpu" or (name == "auto" and not gpu_count()):
         return CPU
-    match = re.fullmatch(r"auto|cuda(?::(\d+))?", name) if isinstance(name, str) else None
+    if isinstance(name, str) and name in cuda.opened:
+        return cuda.opened[name]
+    match = _GPU_NAME.fullmatch(name) if isinstance(name, str) else None
     if match is None:
         raise SettingError(f'device={name!r} is unknown; use "auto", "cpu", "cuda" or "cuda:N"')
     return cuda.get_device(int(match[1] or 0))
@@ -31,4 +35,6 @@ def get_device(name: str) -> Device:
 
 def device_of(array: Array) -> Device:
     """The device that holds a NumPy or CuPy array."""
-    return CPU if isinstance(array, np.ndarray) else get_device(f"cuda:{array.device.id}")
+    if isinstance(array, np.ndarray):
+        return CPU
+    return cuda.opened.get(index := array.data.device_id) or cuda.get_device(index)

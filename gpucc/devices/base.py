@@ -10,7 +10,7 @@ Coefficients, weights, norms and scales are small real float64 arrays on the hos
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -23,13 +23,16 @@ from gpucc.errors import DeviceError
 Array = Any  # numpy.ndarray or cupy.ndarray
 Doubles = NDArray[np.float64]
 
+FROM_EACH_LINE, REPEATS = 16, 5  # guessed: entries in a survey's sample, and close pairs that are many
+_NOTHING = nullcontext()
+
 
 class SourceLost(DeviceError):
     """The device that held a buffer has failed, and not the one that asked for it."""
 
 
 class Buffer:
-    """An array on a device, with the event after which its contents may be read (None: at once).
+    """An array on a device, with the mark after which its contents may be read (None: at once).
 
     Memory is reclaimed by reference counting alone. A lane keeps every buffer that it was given or has
     made alive until the work that touches it is done, so callers may drop theirs at any time.
@@ -55,7 +58,7 @@ class Scales(NamedTuple):
 
     Each is zero or a power of two. Each non-zero factor, and each product of a row's and a column's, is a
     normal number in the matrix's dtype. A zero factor gives +0 whatever the entry holds, NaN included.
-    They are host arrays, or for ``Lane.encode`` the ``down`` of a ``Scan``.
+    They are host arrays, or the buffers of a ``Scan``.
     """
 
     rows: Any = None
@@ -66,9 +69,17 @@ class Scan(NamedTuple):
     """A scan under way."""
 
     # On a device that can work them out by itself: the powers of two that bring the 2-norms within a safe
-    # range to [½, 1), and zeros for the other lines. Encoding with them need not wait for the host.
+    # range to [½, 1), those that undo that, and zeros for the other lines. They need not wait for the host.
     down: Buffer | None
+    up: Buffer | None
     result: Callable[[], tuple[Doubles, Doubles]]  # waits for what ``Lane.scan`` returns
+
+
+class Survey(NamedTuple):
+    """What a few entries of each line of an operand show."""
+
+    repeats: bool  # some line holds many nearly equal ones
+    fractions: bool = False  # some entry is not a whole number
 
 
 class Lane(ABC):
@@ -98,7 +109,7 @@ class Lane(ABC):
 
     def start_scan(self, x: Buffer, axis: int, safe: tuple[float, float] | None = None) -> Scan:
         """``scan``, without waiting. The ends of the ``safe`` range are powers of two."""
-        return Scan(None, lambda: self.scan(x, axis))
+        return Scan(None, None, lambda: self.scan(x, axis))
 
     @abstractmethod
     def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Doubles:
@@ -136,6 +147,7 @@ class Lane(ABC):
         """Start ``a @ b``, into ``out`` (a window on a row-major array) or a new row-major buffer.
 
         Returns the product, and a waiter that blocks until it is done and gives its seconds on the device.
+        It is called once at most.
         """
 
     @abstractmethod
@@ -177,18 +189,30 @@ class Device(ABC):
 
     name: str  # "cpu", "cuda:0", ...
     xp: Any  # the array module: numpy or cupy
-    depth: int  # how many products a worker keeps in flight on its lane
+    depth: int  # how many products a remote worker keeps in flight on its lane
+    prepared: Container[np.dtype[Any]]  # the types for which ``prepare`` has nothing left to do
     failed = False  # set for good once the device cannot be used
 
     def product_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
         """``dtype``, unless it is narrow."""
         return dtype
 
-    # These five work on the caller's arrays, and on a GPU in the order of the caller's current stream.
+    # These work on the caller's arrays, and on a GPU in the order of the caller's current stream.
 
-    def matmul(self, a: Array, b: Array) -> Array:
-        """The plain product of two stacks of one type, in full precision and row-major."""
+    def matmul(self, a: Array, b: Array, *, rounded: bool = False) -> Array:
+        """The plain product of two stacks of one type, in full precision and row-major.
+
+        If it is to be ``rounded`` to the operands' type anyway, it may come so.
+        """
         return blas.matmul(a, b, order="C")
+
+    def plain_product(self, a: Array, b: Array, shape: tuple[int, ...]) -> Callable[..., Array] | None:
+        """On a GPU, the rounded ``matmul`` in ``shape`` of any stacks laid out so, given their addresses."""
+        return None
+
+    def survey(self, x: Array, places: Sequence[slice], closeness: float) -> Callable[[], Survey] | None:
+        """Start ``sampling.survey`` of the rows of ``x``. None if that is left to the host."""
+        return None
 
     def cast(self, x: Array, dtype: np.dtype[Any]) -> Array:
         """An array of any shape and type in ``dtype``, subnormal numbers included. It may be ``x`` itself."""
@@ -214,10 +238,6 @@ class Device(ABC):
         """A new lane whose work goes ahead of that of ordinary lanes, where the device has priorities."""
         return self.lane()
 
-    def stage(self, name: str) -> AbstractContextManager[Any]:
-        """Name what this thread does inside, for the device's profiler."""
-        return nullcontext()
-
     @abstractmethod
     def prepare(self, dtype: np.dtype[Any]) -> None:
         """Compile or load the kernels for ``dtype``, so that no task is charged for it. Cheap once done."""
@@ -226,13 +246,22 @@ class Device(ABC):
     def adopt(self, array: Array) -> Buffer:
         """Wrap the caller's array, ordered after the work queued on the caller's current stream.
 
-        Results are handed back as ``buffer.array`` after ``Lane.wait``. Allocate them with ``xp.empty``
-        under ``activate``, so that their memory belongs to the caller's stream.
+        Results are handed back as ``buffer.array`` after ``Lane.wait``. Allocate them with ``new_result``,
+        so that their memory belongs to the caller's stream.
         """
 
-    @abstractmethod
-    def activate(self) -> AbstractContextManager[Any]:
-        """Make this the current device for calls to ``xp``."""
+    def adopt_all(self, *arrays: Array) -> list[Buffer]:
+        return [self.adopt(array) for array in arrays]
+
+    def new_result(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Buffer:
+        return Buffer(np.empty(shape, dtype), self)
+
+    def activate(self, label: str = "") -> AbstractContextManager[Any]:
+        """Make this the current device for calls to ``xp``. The device's profiler shows the label."""
+        return _NOTHING
+
+    def select(self) -> None:  # noqa: B027
+        """For a thread of ours: make it the current device for good, so that no other is ever touched."""
 
     @abstractmethod
     def capture(self) -> AbstractContextManager[Any]:

@@ -170,6 +170,7 @@ class Cpu(Device):
     def __init__(self) -> None:
         self.pool = BufferPool()
         self._kernels: dict[np.dtype[Any], ModuleType] = {}
+        self.prepared = self._kernels.keys()
 
     def lane(self) -> Lane:
         return CpuLane(self)
@@ -187,9 +188,6 @@ class Cpu(Device):
         """Neither BLAS nor the kernels take two strided axes, so such an array is copied here, once."""
         oriented, flipped = _orient(array)
         return Buffer(oriented.mT if flipped else oriented, self)
-
-    def activate(self) -> AbstractContextManager[Any]:
-        return nullcontext()
 
     def capture(self) -> AbstractContextManager[Any]:
         return nullcontext()

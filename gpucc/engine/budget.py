@@ -25,7 +25,12 @@ class Budget:
         try:
             with self._changed:
                 self._claims[key] = device, need, threading.get_ident()
-                while need and (ahead := self._ahead(key, device)) and ahead + need > capacity:
+                while (
+                    need
+                    and len(self._claims) > 1
+                    and (ahead := self._ahead(key, device))
+                    and ahead + need > capacity
+                ):
                     if context.expired():
                         raise context.timeout_error(
                             " while earlier jobs held "
@@ -36,7 +41,8 @@ class Budget:
         finally:
             with self._changed:
                 self._claims.pop(key, None)
-                self._changed.notify_all()
+                if self._claims:
+                    self._changed.notify_all()
 
     def _ahead(self, key: object, device: str) -> int:
         earlier = [claim for _, claim in itertools.takewhile(lambda c: c[0] is not key, self._claims.items())]

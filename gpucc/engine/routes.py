@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,13 +40,14 @@ class Router:
     def __init__(self, settings: Settings, hardware: Hardware) -> None:
         self._settings, self._hardware = settings, hardware
         self._always_coded = settings.code is not None or settings.verify
+        self.route = lru_cache(1024)(self._route)
         self._promise = cache(partial(promise_of, settings))
         # Whether host arrays in a type of BLAS's go to one call of NumPy, unless ``strassen_may_pay``.
         self.passes_floats = (
             self.is_colocated(HOST) and settings.memory_limit is None and not settings.fixed_bits
         )
 
-    def route(self, request: Request) -> Route:
+    def _route(self, request: Request) -> Route:
         dtype, work, promise = request.dtype, floating_type(request.dtype), self._promise(request.dtype)
         if not all(request.shape):
             return Route("the product is empty", Floats(promise, dtype))

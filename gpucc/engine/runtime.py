@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from gpucc import threads
-from gpucc.codes import accuracy
+from gpucc.codes import accuracy, scheme_of
 from gpucc.core.context import Context
 from gpucc.core.plan import Plan
 from gpucc.core.problem import Problem
 from gpucc.core.promise import promise_of
-from gpucc.core.request import Ban, Request, Settings, Values
+from gpucc.core.request import HOST, Ban, Request, Settings, Values
 from gpucc.core.sampling import overlap
 from gpucc.core.steps import Steps
-from gpucc.devices import CPU, Device
+from gpucc.devices import Device
 from gpucc.engine.budget import Budget
 from gpucc.engine.routes import Route, Router
 from gpucc.errors import DeviceError
@@ -65,7 +65,7 @@ class Runtime:
             problem.dtype,
             (a.stack.dtype, b.stack.dtype),
             (a.in_place, b.in_place),
-            problem.device.name,
+            b.device.name,
             has_out=problem.out is not None,
             stripes=matrix.code if matrix else None,
             symmetric=problem.symmetric,
@@ -85,7 +85,7 @@ class Runtime:
     def plan(self, request: Request, problem: Problem, context: Context, *, explain: bool = False) -> Steps:
         """The steps, after a look at the operands' values if they depend on those."""
         code = self.settings.code
-        with problem.device.stage("plan"):
+        with problem.device.activate("plan"):
             route = context.interruptibly(code, partial(self.router.route, request))
             if (seen := self._after_a_look(request, problem, route, context)) != request:
                 request, route = seen, context.interruptibly(code, partial(self.router.route, seen))
@@ -110,29 +110,34 @@ class Runtime:
             return None
         return self._strassen.plan(request, problem, promise_of(self.settings, problem.dtype), explain=False)
 
+    @np.errstate(all="ignore")
     def _after_a_look(self, request: Request, problem: Problem, route: Route, context: Context) -> Request:
         if narrow := route.arithmetic.narrow:
             devices = [problem.device] if route.why_direct else self.pool.devices
-            if not all(self._takes(device, narrow, context) for device in devices if not device.failed):
+            doubtful = [device for device in devices if narrow not in device.prepared and not device.failed]
+            if not all(self._takes(device, narrow, context) for device in doubtful):
                 request = request._replace(narrow=None)
         promise, coded = route.arithmetic.promise, route.why_direct is None
         if promise.whole:
-            with problem.device.activate():
-                return request._replace(values=Values((problem.a.magnitude(), problem.b.magnitude())))
+            return request._replace(values=Values((problem.a.magnitude(), problem.b.magnitude())))
         if request.dtype.kind not in "fc" or not (coded or request.streamed) or not all(request.shape):
             return request  # a direct product is looked at for its report alone, and only a job has one
-        if problem.device is not CPU:
-            for dtype in {dtype for dtype in request.types if dtype.char in "eEfdFD"}:
-                self._takes(problem.device, dtype, context)  # its kernels gather the samples
+        code, on_gpu, by_values = self.settings.code, request.source != HOST, problem.needs_a_look
+        if on_gpu and (by_values or request.resident or (code and not scheme_of(code).systematic)):
+            device = problem.device
+            for dtype in set(request.types):
+                if dtype.char in "eEfdFD" and dtype not in device.prepared:
+                    self._takes(device, dtype, context)  # its kernels survey the operands
             problem.look_ahead()
-        speculates = coded and problem.device is not CPU and Ban.SPECULATION not in request.bans
-        chooses = coded and not (self.settings.code or request.resident or request.symmetric)
-        with np.errstate(all="ignore"):
-            repeats = not (speculates and problem.needs_a_look) and problem.has_repeats()
-            structured = False
-            if chooses and promise.componentwise:
-                needed = accuracy.needed_overlap(promise.dtype, request.shape.k, _USUAL_AMPLIFICATION)
-                structured = overlap(problem.a.stack, problem.b.stack) <= needed
+        speculates = coded and on_gpu and Ban.SPECULATION not in request.bans
+        chooses = coded and not (code or request.resident or request.symmetric)
+        repeats = not (speculates and by_values) and problem.has_repeats()
+        structured = False
+        if chooses and promise.componentwise:
+            needed = accuracy.needed_overlap(promise.dtype, request.shape.k, _USUAL_AMPLIFICATION)
+            structured = overlap(problem.a.stack, problem.b.stack) <= needed
+        if not (repeats or structured):
+            return request
         return request._replace(values=Values(repeats=repeats, structured=structured))
 
     def _takes(self, device: Device, dtype: np.dtype[Any], context: Context) -> bool:

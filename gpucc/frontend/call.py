@@ -19,7 +19,7 @@ from gpucc.core.symmetry import is_transpose
 from gpucc.devices import CPU, Array
 from gpucc.engine.multiply import multiply
 from gpucc.engine.runtime import Runtime
-from gpucc.frontend.folding import Folding, core_last, inverse
+from gpucc.frontend.folding import core_last, folding_of, inverse
 from gpucc.frontend.operands import (
     ResidentView,
     as_array,
@@ -54,10 +54,10 @@ class Call:
         if x is None or y is None or (z is None and out is not None):
             raise Foreign
         self.device = common_device(a=x, b=y, out=z)
-        numeric = all(v is None or is_numeric(v) for v in (x, y, z))
+        numeric = is_numeric(x) and is_numeric(y) and (z is None or is_numeric(z))
         if x.dtype.char == y.dtype.char == "E" and x.dtype == options.get("dtype"):
             options = {**options, "dtype": None}  # NumPy has no bfloat16 loop to ask for
-        if not numeric or _asks_for_objects(options):
+        if not numeric or (options and _asks_for_objects(options)):
             raise Foreign
         self.dtype, self._order = consult(x, y, z, options)
         if z is not None and z.ndim < (x.ndim > 1) + (y.ndim > 1):
@@ -69,7 +69,7 @@ class Call:
             self._axes = axes[2] if len(axes) > 2 else ()
             z = None if z is None else z.transpose(core_last(z.ndim, self._axes))
         self.a, self.b, self._out, self._target = x, y, out, z
-        self.folding = Folding(x.shape, y.shape)
+        self.folding = folding_of(x.shape, y.shape)
         self.result_bytes = prod(self.folding.result_shape) * self.dtype.itemsize
 
         self.symmetric = self.dtype.kind in "fc" and is_transpose(x, y) and x.shape[-2] > 1
@@ -86,12 +86,21 @@ class Call:
             ):
                 self._resident, self.resident_side = given, side
                 break
-        self._tensor, self._torch_stream = is_tensor(a) or is_tensor(b), torch_stream(a, b, out)
+        converted = x is not a or y is not b or z is not out  # or none of them is a tensor
+        self._tensor = converted and (is_tensor(a) or is_tensor(b))
+        self._torch_stream = torch_stream(a, b, out) if converted else None
         self._bfloat16 = is_bfloat16(a) and is_bfloat16(b) and options.get("dtype") is None
+        self._is_plain = not (options or self._order or self._tensor or self._bfloat16 or z is not None)
 
     @property
     def writes_out(self) -> bool:
         return self._target is not None
+
+    @property
+    def is_row_major(self) -> bool:
+        """Whether the problem's row-major C is, but for its shape, what a caller without ``out`` gets."""
+        order = list(self._order or ())
+        return self.folding.keeps_order and order == sorted(order) and self._axes is None
 
     @cached_property
     def problem(self) -> Problem:
@@ -102,7 +111,9 @@ class Call:
         c = folding.out(out) if out is not None and out.shape == folding.result_shape else None
         if self.resident_side == 1:
             stacks, c = [stack.transposed() for stack in reversed(stacks)], c and c.transposed()
-        a, b = (Operand(stack, None if np.can_cast(stack.dtype, dtype) else dtype) for stack in stacks)
+        a, b = [
+            Operand(x, None if x.dtype == dtype or np.can_cast(x.dtype, dtype) else dtype) for x in stacks
+        ]
         if self._resident is not None:
             a = operand_of(self._resident, transposed=self.resident_side == 1)
         return Problem(a, b, dtype, c, self.symmetric, self._narrow())
@@ -113,23 +124,27 @@ class Call:
     def compute(self, runtime: Runtime, context: Context, steps: Steps | None = None) -> Output | Array:
         """The pieces that wait for ``out``, or else the product as a new array with its core axes last."""
         device, dtype, problem = self.device, self.dtype, self.problem
-        output = multiply(runtime, problem, context, steps) if all(problem.shape) else None
+        output = multiply(runtime, problem, context, steps) if all(self.folding.shape) else None
         if dtype.kind in "fc" and context.streamed:  # the last rounding, to the type that the caller gets
             out = self._target
             final = out.dtype if out is not None and out.dtype.kind in "fc" else dtype
             coarse = self._bfloat16 or is_bfloat16(out)
             context.record(Report(error_estimate=2.0**-7 if coarse else float(np.finfo(final).eps)))
+        if output is not None and problem.out is not None:
+            return output
+        if output is not None and self.folding.keeps_order and not self.resident_side:
+            return output.array.reshape(self.folding.result_shape)
         with device.activate():
             if output is None:
                 return device.xp.zeros(self.folding.result_shape, dtype)
-            if problem.out is not None:
-                return output
             return self.folding.result(
                 output.array.transpose(0, 2, 1) if self.resident_side else output.array
             )
 
     def deliver(self, c: Output | Array) -> Any:
         """What the caller gets for the product ``c``: ``out``, now written, or ``c`` in NumPy's layout."""
+        if isinstance(c, self.device.xp.ndarray) and self._is_plain and c.ndim and c.flags.c_contiguous:
+            return c
         with self.device.activate(), within_torch(self._torch_stream):
             if (out := self._target) is not None:
                 if isinstance(c, Output):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from math import prod
 
 from gpucc.core.shapes import Shape
@@ -33,6 +34,7 @@ class Folding:
         self._c = (*stack, a[-2], b[-1])
         self._counts = len(batch), len(rows), len(columns)
 
+        self.keeps_order = list(self._c_axes) == sorted(self._c_axes)  # of the result's axes
         self.result_shape = stack + core
         self.shape = Shape(
             prod(stack[i] for i in batch),
@@ -56,6 +58,9 @@ class Folding:
     def result(self, c: Array) -> Array:
         c = c.reshape([self._c[i] for i in self._c_axes])
         return c.transpose(inverse(self._c_axes)).reshape(self.result_shape)
+
+
+folding_of = lru_cache(maxsize=1024)(Folding)
 
 
 def inverse(axes: tuple[int, ...]) -> tuple[int, ...]:

@@ -47,9 +47,9 @@ def is_cupy(x: object) -> bool:
 
 
 def is_bfloat16(x: Any) -> bool:
-    if is_tensor(x):
-        return x.dtype == sys.modules["torch"].bfloat16
-    return is_cupy(x) and x.dtype.char == "E"  # from ml_dtypes
+    if isinstance(dtype := getattr(x, "dtype", None), np.dtype):
+        return dtype.char == "E" and is_cupy(x)  # from ml_dtypes
+    return is_tensor(x) and dtype == sys.modules["torch"].bfloat16
 
 
 def is_numeric(x: Array) -> bool:

@@ -7,7 +7,7 @@ import sys
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache, partial, reduce
+from functools import partial, reduce
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,25 +17,24 @@ from gpucc.core.context import Context
 from gpucc.core.plan import Plan, noted
 from gpucc.core.promise import floating_type
 from gpucc.core.reports import Report
-from gpucc.core.request import Request
 from gpucc.devices import CPU
-from gpucc.engine.routes import Router
 from gpucc.engine.runtime import Runtime
 from gpucc.errors import GpuccError, JobTimeoutError, SettingError
 from gpucc.frontend.call import Call, Foreign
 from gpucc.frontend.dispatch import Dispatcher
-from gpucc.frontend.folding import Folding
 from gpucc.frontend.foreign import refuse_sparse, unwrapped_call, warn_caller, warn_of_bypass
 from gpucc.frontend.job import Job
 from gpucc.frontend.operands import (
     ResidentView,
     as_array,
     detached,
+    is_cupy,
     needs_autograd,
     on_torch_stream,
     owner_of,
     untraced,
 )
+from gpucc.frontend.shortcuts import Shortcuts
 from gpucc.frontend.snapshot import Snapshot
 from gpucc.frontend.stored import StoredCall, goes_by_tiles, stored_call
 from gpucc.methods.strassen.model import LEAST_COMPLEX
@@ -53,10 +52,9 @@ class Session:
         self.runtime, self.max_pending = runtime, max_pending
         self.dispatcher = Dispatcher(runtime, max_pending)
         self.is_default = False  # nobody chose it, so other libraries may multiply their own arrays
-        # The planner's answers for the commonest calls, kept at hand so that they cost about a microsecond.
         self.passes_floats = runtime.router.passes_floats
         self._may_pass = runtime.settings.memory_limit is None and not runtime.settings.verify
-        self._native = lru_cache(1024)(partial(_native, runtime.router))
+        self._shortcuts = Shortcuts(runtime)
         # The collector may strike inside any lock, so another thread does the closing.
         self._finalizer = weakref.finalize(self, self.dispatcher.close_later)
         self._finalizer.atexit = False
@@ -74,11 +72,17 @@ class Session:
         if plain and self._may_pass and not self.dispatcher.closed and _ROUTING_OPTIONS.isdisjoint(options):
             native = "always"
             if not (self.passes_floats and a.dtype.char in "fdFD" and a.size < SMALL_ENTRIES):
-                native = self._native(a.shape, b.shape, a.dtype, b.dtype)
+                native = self._shortcuts.on_host(a.shape, b.shape, a.dtype, b.dtype)
             if native == "unless beaten" and (c := self.by_strassen(a, b, out, options)) is not None:
                 return c
             if native != "never":
                 return blas.matmul(a, b, out, **options)
+        elif out is None and not options and type(a) is type(b) and is_cupy(a) and not sys.is_finalizing():
+            self.dispatcher.check_open()
+            if (c := self._shortcuts.on_gpu(a, b)) is not None:
+                return c
+            if a.dtype.kind in "biufc" and b.dtype.kind in "biufc":  # so it needs none of the checks below
+                return self._run(Call(a, b, None, options))
         return untraced(self._checked_matmul, a, b)(a, b, out, options)
 
     def _checked_matmul(self, a: Any, b: Any, out: Any, options: dict[str, Any]) -> Any:
@@ -89,8 +93,11 @@ class Session:
         with on_torch_stream(a, b, out):
             if (call := self._check(a, b, out, options)) is None:
                 return self._ask_numpy(a, b, out, options)
-            self._warn_if_unverified(call.dtype)
-            return self.dispatcher.run(lambda context: call.deliver(call.compute(self.runtime, context)))
+            return self._run(call)
+
+    def _run(self, call: Call | StoredCall) -> Any:
+        self._warn_if_unverified(call.dtype)
+        return self.dispatcher.run(lambda context: call.deliver(call.compute(self.runtime, context)))
 
     def submit(self, a: Any, b: Any, out: Any, options: dict[str, Any], *, paced: bool) -> Job:
         with on_torch_stream(a, b, out):
@@ -183,14 +190,3 @@ def _notes_on(call: Call | StoredCall, a: Any, b: Any) -> tuple[str, ...]:
     if isinstance(call, Call):
         why = "the call asks for other axes, a narrower type or a symmetric product"
     return (f"the resident matrix's shards are not used, since {why}",)
-
-
-def _native(router: Router, a: tuple[int, ...], b: tuple[int, ...], *types: np.dtype[Any]) -> str:
-    """When the plan is one call of ``numpy.matmul``. Bad shapes raise whichever the answer."""
-    if not (a and b and all(dtype.kind in "biufc" for dtype in types)):
-        return "never"  # as yet: the checked call may cast them, or has to say that it leaves them to NumPy
-    dtype = np.matmul.resolve_dtypes((*types, None))[2]
-    route = router.route(request := Request(Folding(a, b).shape, dtype, (types[0], types[1])))
-    if route.why_direct is None or route.arithmetic.dtype != dtype:
-        return "never"
-    return "unless beaten" if router.strassen_may_pay(request) else "always"

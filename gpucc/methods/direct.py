@@ -36,6 +36,7 @@ class Direct(NamedTuple):
     repeats: bool = False  # the sums may round badly
     keeps: bool = False  # A is resident, and keeps its cast blocks
     in_bands: bool = False
+    whole: bool = False  # one GEMM is the result, so it may come rounded to the operands' narrow type
 
     def memory(self, shape: Shape, promise: Promise) -> int:
         return 0
@@ -52,7 +53,7 @@ class Direct(NamedTuple):
             context.record(self._report(right, promise))
         if self.in_bands and not is_transpose(left, right):
             return _in_bands(left, right)
-        return b.operand.device.matmul(left, right)
+        return b.operand.device.matmul(left, right, rounded=self.whole)
 
     def _report(self, b: Array, promise: Promise) -> Report:
         notes = (f"nothing verified it: {self.why}",) if promise.verify else ()
@@ -70,7 +71,7 @@ def plan_direct(request: Request, arithmetic: Arithmetic, why: str, *, in_bands:
         capacity = capacity_for(request, request.source)
         if nbytes > capacity:
             nbytes = need(piece := fitting_piece(request, piece, need, capacity))
-    method = Direct(why, request.values.repeats, request.resident, in_bands)
+    method = Direct(why, request.values.repeats, request.resident, in_bands, piece == request.shape)
     claim = Claim(request.source, nbytes, capacity)
     return Steps(request.shape, piece, arithmetic, method, claim, piece != longest)
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 from gpucc.scheduling.state import LIVE, ScheduledJob, ScheduledWorker
 from gpucc.scheduling.views import expected_finishes
 
 _ERRATIC = 0.25  # guessed: the spread from which tasks end so far out of order that a spare overtakes them
+RUN_SECONDS = 1.5e-4  # measured, in the benchmark's gpu-host: the host's, for each further run
 _SUPPLY = 3  # guessed: a task whose result is on its way, one running and one waiting
 
 
@@ -35,6 +38,23 @@ def should_take(worker: ScheduledWorker, job: ScheduledJob, waiting: float, now:
                 if waiting < 0.5:
                     return False
     return True
+
+
+def fair_share(worker: ScheduledWorker, job: ScheduledJob, waiting: float) -> int:
+    """How many of the ``waiting`` tasks fall to a timed worker, if all the live ones are to end together.
+
+    It neither takes nor leaves so few that their run would cost the host more time than they take.
+    """
+    step = job.size.timings[worker.id].step * job.scale
+    own = (worker.handed[0].step + worker.backlog) / step if worker.handed else 0.0
+    tasks, rate = waiting + own, 1 / step
+    for rival, its, weight in job.size.rivals:
+        if rival is not worker and rival.state == LIVE and (job.allowed is None or rival.id in job.allowed):
+            its_rate = weight / (its.step * job.scale)
+            rate += its_rate
+            tasks += its_rate * (rival.handed[0].step + rival.backlog) if rival.handed else 0.0
+    share, least = math.ceil(tasks / rate / step - own), math.ceil(RUN_SECONDS / step)
+    return max(share, least) if waiting - max(share, least) >= least else math.ceil(waiting)
 
 
 def would_help(worker: ScheduledWorker, job: ScheduledJob, now: float, contested: bool) -> bool:

@@ -17,6 +17,7 @@ class WorkerJoined:
     rate: float | None = None  # declared or probed operations a second; None if unknown
     variability: float | None = None  # variance / mean² of a task's time; with it, ``rate`` counts as history
     link_rate: float | None = None  # declared bytes a second
+    queue_seconds: float = 0.0  # if its tasks are short, it takes them in runs, and holds so much work
 
 
 @dataclass(slots=True)
@@ -69,6 +70,13 @@ class TaskDone:
 
 
 @dataclass(slots=True)
+class RunDone:
+    """Tasks that one worker took back to back. The last has just ended, and each other as the next began."""
+
+    results: Sequence[TaskDone]
+
+
+@dataclass(slots=True)
 class TaskDropped:
     """A task left its worker without a result, and the worker lives on."""
 
@@ -105,6 +113,7 @@ Event = (
     | JobArrived
     | TaskPinned
     | TaskDone
+    | RunDone
     | TaskDropped
     | MoreNeeded
     | JobClosed
@@ -120,6 +129,7 @@ class Run:
     job: int
     worker: int
     reinforcing: bool = False  # beyond the plan: it stands in for late, lost or insufficient work
+    longest_run: int = 1  # of such tasks, which the worker may report together
 
 
 @dataclass(slots=True)

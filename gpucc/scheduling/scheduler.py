@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 from gpucc.errors import SettingError
@@ -30,6 +31,7 @@ from gpucc.scheduling.tuning import Tuning
 from gpucc.scheduling.views import expected_finishes, view, work_left
 
 _TINY = 1e-9  # stands in for a time or a cost of zero
+_seconds = attrgetter("seconds")
 
 
 class Scheduler:
@@ -40,7 +42,7 @@ class Scheduler:
 
     ``patience``: how long to wait once every worker is overdue. ``grace``: lateness that is ignored; infinity
     turns alarms and probes off, which leaves the paper's policies bare. ``prefetch``: the most tasks that a
-    worker holds.
+    worker holds, unless it takes them in runs.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class Scheduler:
         self.deadline = math.inf  # when to send Timer
         self._purge = purge
         self._reinforce = reinforce
+        self._prefetch = prefetch
         self._given_rate = arrival_rate
         self._probing = grace < math.inf
         self._workers: dict[int, ScheduledWorker] = {}
@@ -84,6 +87,7 @@ class Scheduler:
             m.JobArrived: self._job_arrived,
             m.TaskPinned: self._task_pinned,
             m.TaskDone: self._task_done,
+            m.RunDone: self._run_done,
             m.TaskDropped: self._task_dropped,
             m.MoreNeeded: self._more_needed,
             m.JobClosed: self._job_closed,
@@ -95,7 +99,7 @@ class Scheduler:
         dispatcher = self._dispatcher
         dispatcher.out = []
         self._handlers[type(event)](event, now)
-        if dispatcher.idle:
+        if dispatcher.idle and (dispatcher.wanting or dispatcher.sparing):
             dispatcher.offer(now)
         self.deadline = self._deadlines.next() if self._overdue < len(self._workers) else self._give_up(now)
         return dispatcher.out
@@ -155,7 +159,9 @@ class Scheduler:
             return
         declared = self.tuning.gflops
         rate = event.rate or (declared[event.worker] * 1e9 if event.worker < len(declared) else None)
-        worker = ScheduledWorker(event.worker, rate, event.variability, event.link_rate)
+        worker = ScheduledWorker(
+            event.worker, rate, event.variability, event.link_rate, event.queue_seconds, self._prefetch
+        )
         self._workers[worker.id] = worker
         self._sizes.add(worker)
         self._policy.changed()
@@ -288,7 +294,10 @@ class Scheduler:
             self._dispatcher.set_spare(job, max(job.tasks - job.needed, hedges))
         elif self._reinforce:
             job.promised = {w: 1 / size.timings[w].mean for w in counts if size.timings[w].mean}
-        self._place(job, counts or {}, now)
+        if counts:
+            self._place(job, counts, now)
+        else:
+            self._dispatcher.review(job)
         if self._probing and self._policy.name != "uniform":
             self._dispatcher.offer(now)
             self._dispatcher.probe(job, now)
@@ -328,7 +337,7 @@ class Scheduler:
             self._dispatcher.out.append(m.Decode(job.id))
             # Start nothing more while the driver decodes: MoreNeeded brings back what is lacking.
             self._dispatcher.set_spare(job, 0)
-            if job.purge:
+            if job.purge and job.reserved:
                 self._dispatcher.unreserve(job)
         self._dispatcher.review(job)
 
@@ -340,7 +349,7 @@ class Scheduler:
         job.closed = True
         self._dispatcher.set_spare(job, 0)
         self._dispatcher.review(job)
-        if purge:
+        if purge and (job.reserved or job.handed):
             self._dispatcher.unreserve(job)
             self._send_purge(job.handed.values())
         self._retire(job)
@@ -358,14 +367,28 @@ class Scheduler:
             self._dispatcher.out.append(m.Purge([task.id for task in fresh]))
 
     def _task_done(self, event: m.TaskDone, now: float) -> None:
-        task = self._dispatcher.tasks.get(event.task)
-        if task is None:
-            return
+        if task := self._dispatcher.tasks.get(event.task):
+            self._count_result(task, event, now)
+            if task.worker.state == LIVE:
+                self._refill(task.worker, now)
+
+    def _run_done(self, event: m.RunDone, now: float) -> None:
+        """Each result counts as of its own end, so that the estimators see no bunches."""
+        worker, ended = None, now - sum(map(_seconds, event.results))
+        for result in event.results:
+            ended += result.seconds
+            if task := self._dispatcher.tasks.get(result.task):
+                worker, last = task.worker, result is event.results[-1]
+                self._count_result(task, result, ended if ended > worker.since else worker.since, last)
+        if worker and worker.state == LIVE:
+            self._refill(worker, now)
+
+    def _count_result(self, task: ScheduledTask, event: m.TaskDone, now: float, last: bool = True) -> None:
         worker, job = task.worker, task.job
         self._learn(task, event, now)
         if worker.state != LIVE:
             self._recover(worker)
-        self._remove(task, now)
+        self._remove(task, now, last)
         job.done += event.useful
         if job.done >= job.needed or task.counted != event.useful:  # otherwise its demand is as it was
             self._progress(job)
@@ -374,8 +397,6 @@ class Scheduler:
         elif job.promised and not job.decoding and job.done % (1 + len(job.promised) // 2) == 0:
             # Looking once in every P/2 results keeps the cost of a task independent of P.
             self._place(job, reinforcements(job, self._workers, self.tuning.threshold), now)
-        if worker.state == LIVE:
-            self._refill(worker, now)
 
     def _task_dropped(self, event: m.TaskDropped, now: float) -> None:
         task = self._dispatcher.tasks.get(event.task)
@@ -420,7 +441,8 @@ class Scheduler:
         if jumped and len(self._workers) <= JUMP:
             self._policy.changed()
 
-    def _remove(self, task: ScheduledTask, now: float) -> None:
+    def _remove(self, task: ScheduledTask, now: float, last: bool = True) -> None:
+        """Unless it is the ``last`` of its run, the next task has ended too, and needs no alarm."""
         worker, job = task.worker, task.job
         del self._dispatcher.tasks[task.id], job.handed[task.id]
         job.expected -= task.counted
@@ -431,6 +453,8 @@ class Scheduler:
         worker.backlog = worker.backlog - (handed[0] if running else task).step if len(handed) > 1 else 0.0
         if not handed:
             worker.alarm = math.inf
+        elif not last:
+            worker.since, worker.due = now, now + handed[0].step
         elif worker.state == LIVE and (running or worker.alarm == math.inf):
             self._deadlines.begin(worker, now)
 

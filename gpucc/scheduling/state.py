@@ -37,6 +37,8 @@ class ScheduledWorker:
     rate: float | None = None
     variability: float | None = None
     link_rate: float | None = None
+    queue_seconds: float = 0.0  # see ``WorkerJoined``
+    depth: int = 2  # the most tasks that it holds
     state: int = LIVE
     handed: list[ScheduledTask] = field(
         default_factory=list

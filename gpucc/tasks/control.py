@@ -17,12 +17,14 @@ from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from gpucc import threads
+from gpucc.devices import Device
 from gpucc.scheduling import Scheduler
 from gpucc.tasks.coordinator import Coordinator
 from gpucc.tasks.members import Inbox, Member, log
 from gpucc.tasks.state import Task
 from gpucc.workers.base import Executor
 from gpucc.workers.loop import Listener, WorkerLoop
+from gpucc.workers.streams import Enqueuer, StreamExecutor, StreamLoop
 
 T = TypeVar("T")
 Call = tuple[Callable[..., None], tuple[Any, ...]]
@@ -41,6 +43,7 @@ class Control:
         self._driver: int | None = None  # the thread that has it
         self._wakes_at = math.inf  # when the control thread's wait ends by itself
         self._workers: list[threading.Thread] = []
+        self._enqueuers: dict[Device, Enqueuer] = {}
         for executor in executors:
             self.join(executor)
         self._daemon = threads.Daemon("gpucc-control")
@@ -106,11 +109,17 @@ class Control:
     def _start_worker(self, member: Member, executor: Executor) -> Inbox:
         listener = Listener[Task](
             partial(self._tell, self.coordinator.done),
+            partial(self._tell, self.coordinator.run_done),
             partial(self._tell, self.coordinator.dropped),
             lambda error: self.leave(executor, f"{type(error).__name__}: {error}"),
         )
+        name = f"gpucc-worker-{member.number}"
+        loop: WorkerLoop[Task] | StreamLoop[Task]
         try:
-            loop = WorkerLoop(executor, listener, f"gpucc-worker-{member.number}", self._cpu_workers)
+            if isinstance(executor, StreamExecutor):
+                loop = StreamLoop(executor, listener, name, self._enqueuer(executor.device))
+            else:
+                loop = WorkerLoop(executor, listener, name, self._cpu_workers)
         except threads.NoThreads:
             self.lacks_threads = True
             raise
@@ -118,9 +127,17 @@ class Control:
         self._workers = [*filter(threading.Thread.is_alive, self._workers), loop.thread]
         return loop
 
+    def _enqueuer(self, device: Device) -> Enqueuer:
+        if device not in self._enqueuers:
+            self._enqueuers[device] = Enqueuer(device)
+            self._workers.append(self._enqueuers[device].thread)
+        return self._enqueuers[device]
+
     def _run(self) -> None:
         while not (self.coordinator.stopped and self._queue.empty()):
             self._step()
+        for enqueuer in self._enqueuers.values():
+            enqueuer.stop()
 
     def _step(self) -> None:
         coordinator, left = self.coordinator, self._wakes_at - time.perf_counter()

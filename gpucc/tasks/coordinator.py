@@ -10,6 +10,8 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Set
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from queue import SimpleQueue
 from typing import Any
 
@@ -27,6 +29,8 @@ from gpucc.workers.base import Executor, Outcome, TaskTooLarge
 DEPARTED_KEPT = 64  # beyond these, a newcomer takes the number of the worker that left longest ago
 _DUE_WITHIN = 0.25  # of the job's time so far: a result that is expected later than that counts as late
 _BRIEF_WAIT = 0.002  # seconds, which decoding would take too
+
+_destination, _seconds = attrgetter("worker", "job", "reinforcing"), attrgetter("seconds")
 
 
 class Coordinator:
@@ -58,8 +62,12 @@ class Coordinator:
     def settle(self) -> None:
         events, scheduler = self._events, self.scheduler
         while events and not self.stopped:
-            for instruction in scheduler.handle(events.popleft(), self._clock()):
-                self._obey(instruction)
+            for kind, instructions in groupby(scheduler.handle(events.popleft(), self._clock()), type):
+                if kind is m.Run:
+                    self._dispatch(instructions)  # type: ignore[arg-type]
+                else:
+                    for instruction in instructions:
+                        self._obey(instruction)
         if self.stopped:
             events.clear()
         if self._lingering:
@@ -69,8 +77,6 @@ class Coordinator:
 
     def _obey(self, instruction: m.Instruction) -> None:
         match instruction:
-            case m.Run():
-                self._dispatch(instruction)
             case m.Purge():
                 for task in [self._tasks[number] for number in instruction.tasks if number in self._tasks]:
                     if task.claim():
@@ -102,7 +108,7 @@ class Coordinator:
         self.members[number : number + 1] = [member]
         self.present += (number,)
         self.version += 1
-        self._events.append(m.WorkerJoined(number))
+        self._events.append(m.WorkerJoined(number, queue_seconds=executor.queue_seconds))
         try:
             member.inbox = self._start_worker(member, executor)
         except Exception as error:
@@ -233,32 +239,54 @@ class Coordinator:
 
     # Tasks
 
-    def _dispatch(self, run: m.Run) -> None:
-        owner, member = self._sets[run.job], self.members[run.worker]
-        if member.inbox is None:
-            return  # the scheduler is about to hear that it has left
-        try:
-            task = owner.next_task(Vacancy(member, run.reinforcing, owner, partial(self._outstanding, owner)))
-        except Exception as error:
-            self._fail(owner, error)
-            self._events.append(m.TaskDropped(run.task))
-            return
-        task.owner, task.number = owner, run.task
-        self._tasks[run.task] = owner.running[run.task] = task
-        if not owner.pinned:  # which counts from when it was made
-            owner.issued.append(task)
-        member.inbox.put(task)
+    def _dispatch(self, runs: Iterable[m.Run]) -> None:
+        for (worker, job, reinforcing), alike in groupby(runs, _destination):
+            owner, member = self._sets[job], self.members[worker]
+            if member.inbox is not None:  # or else the scheduler is about to hear that it has left
+                vacancy = Vacancy(member, reinforcing, owner, partial(self._outstanding, owner))
+                member.inbox.extend(self._issue(alike, vacancy))
+
+    def _issue(self, runs: Iterable[m.Run], vacancy: Vacancy) -> list[Task]:
+        owner, tasks = vacancy.owner, []
+        for run in runs:
+            try:
+                task = owner.next_task(vacancy)
+            except Exception as error:
+                self._fail(owner, error)
+                self._events.append(m.TaskDropped(run.task))
+                continue
+            task.owner, task.number, task.longest_run = owner, run.task, run.longest_run
+            self._tasks[run.task] = owner.running[run.task] = task
+            if not owner.pinned:  # which counts from when it was made
+                owner.issued.append(task)
+            tasks.append(task)
+        return tasks
 
     def done(self, task: Task, outcome: Outcome) -> None:
+        if result := self._accept(task, outcome, self._clock()):
+            self._events.append(result)
+
+    def run_done(self, tasks: Sequence[Task], outcomes: Sequence[Outcome]) -> None:
+        """Tasks that a worker took back to back, of which the last has just ended."""
+        results: list[m.TaskDone] = []
+        self._events.append(m.RunDone(results))  # ahead of the worker's removal, if a result is flawed
+        ended = self._clock() - sum(map(_seconds, outcomes))
+        for task, outcome in zip(tasks, outcomes, strict=True):
+            task.began = ended = max(ended, task.began or ended)
+            ended += outcome.seconds
+            if result := self._accept(task, outcome, ended):
+                results.append(result)
+
+    def _accept(self, task: Task, outcome: Outcome, ended: float) -> m.TaskDone | None:
         owner, member = task.owner, task.member
         if owner is None:
-            return
+            return None
         if flaw := task.flaw(outcome):
             owner.tell(member)
             self.remove(member, "set aside", flaw)
-            return
+            return None
         task.writing = False
-        self._forget(task, "unused")
+        self._forget(task, "unused", ended)
         member.done += 1
         self._counts.done += 1
         if owner.observe:
@@ -267,9 +295,7 @@ class Coordinator:
             owner.add(Result(outcome.product, task))
         else:
             self._counts.waste(member)
-        self._events.append(
-            m.TaskDone(task.number, outcome.seconds, useful, outcome.link_bytes, outcome.link_seconds)
-        )
+        return m.TaskDone(task.number, outcome.seconds, useful, outcome.link_bytes, outcome.link_seconds)
 
     def dropped(self, task: Task, error: Exception | None) -> None:
         """A task was purged, or met an error that is its job's and not its worker's."""
@@ -286,16 +312,16 @@ class Coordinator:
         owner = task.owner
         assert owner is not None
         task.writing &= not stopped
-        self._forget(task, fate)
+        self._forget(task, fate, self._clock())
         if owner.announces:
             owner.tell(task)
         if all(other.key != task.key for other in owner.running.values()):
             owner.prefer([task.key])
 
-    def _forget(self, task: Task, fate: str) -> None:
+    def _forget(self, task: Task, fate: str, ended: float) -> None:
         assert task.owner is not None
         del self._tasks[task.number], task.owner.running[task.number]
-        task.end(fate, self._clock())
+        task.end(fate, ended)
         if self.behind.get(task.member) is task:
             del self.behind[task.member]
 
@@ -322,7 +348,7 @@ class Coordinator:
         for task in list(self._tasks.values()):
             waiting = task.claim()
             self._counts.purged += waiting
-            self._forget(task, "purged" if waiting else "lost")
+            self._forget(task, "purged" if waiting else "lost", self._clock())
         for member in self.members:
             member.retire()
         self._sets.clear()

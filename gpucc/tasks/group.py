@@ -8,6 +8,7 @@ import weakref
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, Set
 from functools import partial
+from operator import attrgetter
 from queue import SimpleQueue
 from typing import Any, Self
 
@@ -20,6 +21,8 @@ from gpucc.tasks.members import Member
 from gpucc.tasks.pool import Pool
 from gpucc.tasks.state import Progress, Result, Task, TaskSet, Vacancy, job_numbers
 from gpucc.workers.base import Outcome
+
+_task_of, _fate_of_worker = attrgetter("task"), attrgetter("task.member.gone")
 
 
 class TaskGroup:
@@ -131,7 +134,7 @@ class TaskGroup:
 
     def accept(self, results: Iterable[Result]) -> None:
         """Note the results that gave the answer."""
-        self._used.update([result.task for result in results])
+        self._used.update(map(_task_of, results))
 
     def check_time(self) -> None:
         if self._context.expired():
@@ -149,7 +152,8 @@ class TaskGroup:
         self._abandon.detach()
         self._sets.clear()
         self.results, self._mailbox = {}, SimpleQueue()
-        if caught := tuple(sorted(member.number for member in self.caught)):
+        if self.caught:
+            caught = tuple(sorted(member.number for member in self.caught))
             notes = tuple(f"worker {number} returned wrong results and was set aside" for number in caught)
             self._context.record(Report(set_aside=caught, notes=notes))
 
@@ -207,4 +211,4 @@ def _only(task: Task) -> Callable[[Vacancy], Task]:
 
 def _is_honest(progress: Progress) -> bool:
     """Whether none of its results is from a worker that has since been set aside."""
-    return "set aside" not in {result.task.member.gone for result in progress.results.values()}
+    return "set aside" not in map(_fate_of_worker, progress.results.values())

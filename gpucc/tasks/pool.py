@@ -22,6 +22,8 @@ from gpucc.scheduling import Scheduler
 from gpucc.tasks.control import Control
 from gpucc.workers.base import Executor, WorkerPool, WorkerSpec, follow, open_worker
 
+_NOTHING = nullcontext()
+
 
 class Lanes(NamedTuple):
     """The master's lanes on a device. They go ahead of the workers', which would otherwise wait for them.
@@ -107,25 +109,25 @@ class Pool:
             tuple(WorkerStats(e.name, "live", None, None, 0, 0, 0) for e in executors), 0, 0, 0, 0, 0
         )
 
-    @contextmanager
     def working(
         self, context: Context, pieces: int, dtype: np.dtype[Any], encoder: Device | None, *, fixed_bits: bool
-    ) -> Iterator[None]:
+    ) -> AbstractContextManager[None]:
         """Load the kernels of the GPUs and of the ``encoder``, and share out BLAS's threads, for a product.
 
         Otherwise the first parity would compile just when a job is late, or a task would look overdue.
         """
-        with context.off_the_clock():
-            for device in self.devices:
-                if device is not CPU and not device.failed:
-                    with suppress(DeviceError):  # its workers will meet the error, and be retired for it
-                        device.prepare(dtype)
-            if encoder is not None:
+        for device in self.devices:
+            if device is not CPU and dtype not in device.prepared and not device.failed:
+                # Its workers will meet an error too, and be retired for it.
+                with context.off_the_clock(), suppress(DeviceError):
+                    device.prepare(dtype)
+        if encoder is not None and dtype not in encoder.prepared:
+            with context.off_the_clock():
                 encoder.prepare(dtype)
         workers = self.hardware.cpu_workers
-        shared = blas.share_threads(self, workers) if workers > 1 else nullcontext()
-        with self.expect(context.order, pieces), blas.use_threads(1) if fixed_bits else shared:
-            yield
+        shared = blas.share_threads(self, workers) if workers > 1 else _NOTHING
+        held = blas.use_threads(1) if fixed_bits else shared
+        return held if self._cluster is None else _both(self.expect(context.order, pieces), held)
 
     def lanes(self, device: Device) -> Lanes:
         with self._lock:
@@ -173,6 +175,12 @@ class Pool:
     def _check_process(self) -> None:
         if os.getpid() != self._pid:
             raise GpuccError("this engine's threads stayed in the parent process; make a new one after fork")
+
+
+@contextmanager
+def _both(first: AbstractContextManager[None], second: AbstractContextManager[None]) -> Iterator[None]:
+    with first, second:
+        yield
 
 
 def _opened(workers: Iterable[WorkerSpec]) -> list[Executor]:

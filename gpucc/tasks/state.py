@@ -6,6 +6,7 @@ import itertools
 import threading
 import time
 from collections.abc import Callable, Sequence, Set
+from functools import partial
 from operator import attrgetter
 from queue import SimpleQueue
 from typing import Any, NamedTuple
@@ -22,15 +23,15 @@ _is_writing = attrgetter("writing")
 
 
 class Task:
-    """One task. Its worker's thread calls ``work`` on coming to it, so that encoding overlaps the products.
+    """One task. ``work`` is called only as its worker comes to it, so that encoding overlaps the products.
 
     A result that is not of the ``expected`` shape and type sets its worker aside. ``intake`` is the lane that
     brings it to the master's device. With ``in_place``, the work writes straight into the caller's array.
     """
 
     __slots__ = (
-        "_claim", "_work", "began", "ended", "expected", "fate", "handed", "in_place", "intake", "key",
-        "member", "number", "owner", "reinforcing", "writing",
+        "_work", "began", "claim", "ended", "expected", "fate", "handed", "in_place", "intake", "key",
+        "longest_run", "member", "number", "owner", "reinforcing", "writing",
     )  # fmt: skip
 
     def __init__(
@@ -54,10 +55,8 @@ class Task:
         self.began: float | None = None
         self.ended: float | None = None
         self.fate = "unfinished"  # see ``TaskRecord``
-        self._claim = threading.Lock()
-
-    def claim(self) -> bool:
-        return self._claim.acquire(blocking=False)
+        self.longest_run = 1
+        self.claim: Callable[[], bool] = partial(threading.Lock().acquire, False)
 
     def prepare(self) -> Any:
         self.began = time.perf_counter()

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,13 +50,19 @@ class Certifier:
         self._a, self._b, self._c = operands.a.array, operands.b.array, c
         self._rows, self._columns = operands.rows, operands.columns
         self.noise, self._needed = noise_and_need(error, c.dtype, promise)
+        self._widest = math.acos(min(self._needed, 1.0))
+
+    @cached_property
+    def _sample(self) -> slice:
+        """Of the inner dimension."""
         k = self._a.shape[2]
-        self._sample = slice(
-            0, k, max(1, k // max(_LEAST_SAMPLE, math.ceil(accuracy.sampled_share(self._needed) * k)))
-        )
+        count = max(_LEAST_SAMPLE, math.ceil(accuracy.sampled_share(self._needed) * k))
+        return slice(0, k, max(1, k // count))
 
     def suspects(self, windows: Iterable[tuple[slice, slice]]) -> list[tuple[Mask, Mask]]:
         """For those windows of C in which the angles do not clear every entry, the lines in doubt."""
+        if self._rows.widest_angle() + self._columns.widest_angle() < self._widest:
+            return []
         masks = (self._suspect_lines(*window) for window in windows)
         return [(rows, columns) for rows, columns in masks if rows.any() and columns.any()]
 
@@ -70,15 +77,14 @@ class Certifier:
 
     def _suspect_lines(self, rows: slice, columns: slice) -> tuple[Mask, Mask]:
         of_rows, of_columns = self._rows.angles[:, rows], self._columns.angles[:, columns]
-        widest = math.acos(min(self._needed, 1.0))
         masks = np.zeros(self._c.shape[1], bool), np.zeros(self._c.shape[2], bool)
-        masks[0][rows] = (of_rows + of_columns.max(axis=1, keepdims=True) >= widest).any(axis=0)
-        masks[1][columns] = (of_columns + of_rows.max(axis=1, keepdims=True) >= widest).any(axis=0)
+        masks[0][rows] = (of_rows + of_columns.max(axis=1, keepdims=True) >= self._widest).any(axis=0)
+        masks[1][columns] = (of_columns + of_rows.max(axis=1, keepdims=True) >= self._widest).any(axis=0)
         return masks
 
     def _repair(self, rows: Mask, columns: Mask) -> Iterator[int]:
         across = _indices(columns)
-        with self._device.activate():
+        with self._device.activate("certify"):
             scales = self._inverse_norms(self._columns, across)[:, None]
             of_b = self._sizes(self._pick(self._b[:, self._sample], slice(None), across), scales)
             down, width = _indices(rows), max(len(across), len(range(self._b.shape[1])[self._sample]))

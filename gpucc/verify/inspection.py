@@ -15,7 +15,7 @@ from gpucc.codes import accuracy
 from gpucc.core.promise import Promise
 from gpucc.devices import Buffer, Lane
 from gpucc.verify.projection import probe, relative, suspect_rows
-from gpucc.verify.scaling import Scanned, safe_range
+from gpucc.verify.scaling import Mask, Scanned, safe_range
 
 Indices = NDArray[np.intp]
 
@@ -35,7 +35,7 @@ class Entry(NamedTuple):
 
 
 def _sample(size: int, count: int) -> Indices:
-    return np.arange(size) if size <= count else _rng.integers(size, size=count)
+    return np.arange(size) if size <= count else (_rng.random(count) * size).astype(np.intp)
 
 
 def may_round_too_far(dtype: np.dtype[Any], k: int, tolerance: float) -> bool:
@@ -63,7 +63,7 @@ class Inspector:
 
     def __init__(self, operands: Scanned, c: Buffer, lane: Lane) -> None:
         self._buffers, self._device, self._lane = (operands.a, operands.b, c), c.device, lane
-        self._a, self._b, self._c = (buffer.array for buffer in self._buffers)
+        self._a, self._b, self._c = operands.a.array, operands.b.array, c.array
         self._rows, self._columns = operands.rows, operands.columns
         self._shape = *self._a.shape, self._b.shape[2]
         self._double = np.promote_types(self._c.dtype, np.float64)
@@ -108,13 +108,13 @@ class Inspector:
             default=Entry(),
         )
 
+    @np.errstate(all="ignore")
     def _worst(self, items: Indices, rows: Indices, columns: Indices) -> Entry:
         by_row, by_column = (items[:, None], rows), (items[:, None], columns)
-        with np.errstate(all="ignore"):
-            errors = relative(
-                self._lane.errors_at(*self._buffers, items, rows, columns),
-                self._rows.norms[by_row][:, :, None] * self._columns.norms[by_column][:, None, :],
-                self._rows.special[by_row][:, :, None] | self._columns.special[by_column][:, None, :],
-            )
+        skipped: Mask | bool = False
+        if not (self._rows.ordinary and self._columns.ordinary):
+            skipped = self._rows.special[by_row][:, :, None] | self._columns.special[by_column][:, None, :]
+        norms = self._rows.norms[by_row][:, :, None] * self._columns.norms[by_column][:, None, :]
+        errors = relative(self._lane.errors_at(*self._buffers, items, rows, columns), norms, skipped)
         item, row, column = np.unravel_index(errors.argmax(), errors.shape)
         return Entry(float(errors[item, row, column]), int(items[item]), int(rows[row]), int(columns[column]))

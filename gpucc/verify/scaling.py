@@ -8,6 +8,7 @@ It is encoded as zeros, so that it contaminates nothing, and its part of C is mu
 from __future__ import annotations
 
 import math
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +19,67 @@ from gpucc.devices.base import Doubles
 
 Mask = NDArray[np.bool_]
 
+_HEADROOM = 2.0**16  # derived: of the 2²⁴ above the safe range, what a product of two norms may take
 
-class Lines(NamedTuple):
-    """The rows of A or the columns of B. Each array is ``(batch, lines)``."""
 
-    norms: Doubles
-    special: Mask
-    down: Doubles  # 0 for zero and special lines
-    up: Doubles  # undoes ``down``
-    angles: Doubles  # at least those between the absolute values and the all-ones vector; -π/2 if not scaled
+class Lines:
+    """The rows of A or the columns of B, of this length, from their 2-norms and 1-norms.
+
+    Given A's rows as ``partner``, products must stay in range too. Each array is ``(batch, lines)``, and is
+    worked out when it is first asked for, since a GPU's job on ``ordinary`` lines needs none of them.
+    """
+
+    def __init__(
+        self, norms: Doubles, sums: Doubles, length: int, dtype: np.dtype[Any], partner: Lines | None = None
+    ) -> None:
+        self.norms, self.sums, self._partner = norms, sums, partner
+        self._cosine, self._safe = 0.9999 / math.sqrt(length), safe_range(dtype)
+        self.least, self.most = float(np.minimum.reduce(norms, None)), float(np.maximum.reduce(norms, None))
+        least, most = self._safe
+        self.ordinary = least <= self.least and self.most < most  # all are scaled: none is zero or special
+        if partner is not None:  # whose ``up`` is above its norms, and twice those at most
+            fits = self.most * partner.most < most * (_HEADROOM / 2) and self.least * partner.least >= least
+            self.ordinary &= partner.ordinary and fits
+
+    @cached_property
+    def special(self) -> Mask:
+        return np.zeros(self.norms.shape, bool) if self.ordinary else ~self._scaled & (self.norms != 0)
+
+    @cached_property
+    def down(self) -> Doubles:
+        """0 for zero and special lines."""
+        return np.ldexp(self._scaled, -self._exponents, dtype=np.float64)
+
+    @cached_property
+    def up(self) -> Doubles:
+        """Undoes ``down``."""
+        return np.ldexp(self._scaled, self._exponents, dtype=np.float64)
+
+    @cached_property
+    def angles(self) -> Doubles:
+        """At least those between the absolute values and the all-ones vector; -π/2 if not scaled."""
+        with np.errstate(all="ignore"):
+            return np.where(self._scaled, np.arccos(self.sums / self.norms * self._cosine), -math.pi / 2)
+
+    def widest_angle(self) -> float:
+        if not self.ordinary:
+            return float(self.angles.max())
+        return math.acos(min(1.0, np.minimum.reduce(self.sums / self.norms, None) * self._cosine))
+
+    @cached_property
+    def _scaled(self) -> Mask:
+        (least, most), norms, partner = self._safe, self.norms, self._partner
+        scaled = (norms >= least) & (norms < most)
+        if partner is not None and not self.ordinary:
+            largest = partner.up.max(axis=1, keepdims=True)
+            smallest = partner.up.min(axis=1, keepdims=True, where=partner.up > 0, initial=np.inf)
+            with np.errstate(all="ignore"):
+                scaled &= (norms * largest < most * _HEADROOM) & (norms * smallest >= least)
+        return scaled
+
+    @cached_property
+    def _exponents(self) -> NDArray[np.intc]:
+        return np.frexp(self.norms if self.ordinary else np.where(self._scaled, self.norms, 1.0))[1]
 
 
 class Scanned(NamedTuple):
@@ -38,32 +91,11 @@ class Scanned(NamedTuple):
     columns: Lines
 
 
+@cache
 def safe_range(dtype: np.dtype[Any]) -> tuple[float, float]:
     """Below it subnormal entries matter, and a GPU may flush them. The headroom above is for the checks."""
     info = np.finfo(dtype)
     return 2.0 ** (info.minexp + info.nmant + 16), 2.0 ** (info.maxexp - 24)
-
-
-def equilibrate(
-    norms: Doubles, sums: Doubles, length: int, dtype: np.dtype[Any], partner: Lines | None
-) -> Lines:
-    """Scales for lines of these 2-norms and 1-norms.
-
-    Given A's rows as ``partner``, products must stay in range too.
-    """
-    least, most = safe_range(dtype)
-    ordinary = (norms >= least) & (norms < most)
-    if partner is not None:
-        largest = partner.up.max(axis=1, keepdims=True)
-        smallest = partner.up.min(axis=1, keepdims=True, where=partner.up > 0, initial=np.inf)
-        with np.errstate(all="ignore"):
-            ordinary &= (norms * largest < most * 2.0**16) & (norms * smallest >= least)
-    exponents = np.frexp(np.where(ordinary, norms, 1.0))[1]
-    factors = ordinary.astype(np.float64)
-    with np.errstate(all="ignore"):
-        angles = np.where(ordinary, np.arccos(sums / norms * (0.9999 / math.sqrt(length))), -math.pi / 2)
-    down, up = np.ldexp(factors, -exponents), np.ldexp(factors, exponents)
-    return Lines(norms, ~ordinary & (norms != 0), down, up, angles)
 
 
 def patch(a: Array, b: Array, c: Array, rows: Mask, columns: Mask) -> None:

@@ -24,25 +24,21 @@ class Shard:
     with its key, so the handle of a remote copy frees it when it is collected.
     """
 
-    __slots__ = ("__weakref__", "buffer", "copies", "own", "shared")
-
-    def __init__(self, buffer: Callable[[], Buffer], *, shared: bool = False) -> None:
-        self.buffer = buffer
+    def __init__(self, own: Buffer | None, *, shared: bool = False) -> None:
+        self.own = own  # the master's, if it keeps one; workers on its device need no copy
         self.shared = shared
-        self.own: Buffer | None = None  # the master's, if it keeps one; workers on its device need no copy
-        self.copies: MutableMapping[Any, Any] = WeakKeyDictionary() if shared else {}
 
-    @classmethod
-    def of(cls, buffer: Buffer, *, shared: bool = False) -> Shard:
-        """One that the master keeps."""
-        shard = cls(lambda: buffer, shared=shared)
-        shard.own = buffer
-        return shard
+    @property
+    def copies(self) -> MutableMapping[Any, Any]:
+        """Made on first use, which most shards never come to. Threads that race get the same one."""
+        if (copies := vars(self).get("_copies")) is None:
+            copies = vars(self).setdefault("_copies", WeakKeyDictionary() if self.shared else {})
+        return copies
 
-
-def held_elsewhere() -> Buffer:
-    """The ``buffer`` of a shard that the master does not keep."""
-    raise LookupError("a resident shard was given to a worker that does not hold it")
+    def buffer(self) -> Buffer:
+        if self.own is None:
+            raise LookupError("a resident shard was given to a worker that does not hold it")
+        return self.own
 
 
 class Stripes(NamedTuple):
@@ -119,6 +115,7 @@ class Executor(ABC):
     name: str
     device: Device | None  # None when the worker is another process
     depth: int = 1  # how many tasks may be started before the first is awaited
+    queue_seconds: float = 0.0  # if it takes short tasks in runs, how much work it holds
     plain: bool = False  # just a thread of this process, so no better placed than the caller
     calls: RemoteCalls | None = None  # if it has them, ``start`` also takes an ``RemoteCall``
     task_limit: int | None = None  # the most bytes that one task's operands and product should take

@@ -1,10 +1,10 @@
-"""The one worker loop, for CPU, GPU and remote workers."""
+"""The loop of a worker whose own thread starts its tasks: on the CPU, simulated or remote."""
 
 from __future__ import annotations
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from queue import SimpleQueue
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -18,8 +18,17 @@ from gpucc.workers.base import Executor, Outcome, Work
 
 
 class Assignment(Protocol):
-    def claim(self) -> bool:
-        """True for the first caller alone: the worker that starts the task, or the engine that purges it."""
+    # True for the first caller alone: the worker that starts the task, or the engine that purges it.
+    claim: Callable[[], bool]
+    longest_run: int  # the most tasks like it that may be reported together
+
+    @property
+    def owner(self) -> object:
+        """Its job."""
+
+    @property
+    def intake(self) -> object:
+        """None if there is nothing to ``collect``."""
 
     def prepare(self) -> Work:
         """Encode the task's operands, unless that is done."""
@@ -32,9 +41,10 @@ T = TypeVar("T", bound=Assignment)
 
 
 class Listener(NamedTuple, Generic[T]):
-    """Where a loop reports. Each claimed task ends in ``done`` or ``dropped``, unless the worker fails."""
+    """Where a loop reports. Each claimed task is done or dropped, unless the worker fails."""
 
     done: Callable[[T, Outcome], None]
+    run_done: Callable[[Sequence[T], Sequence[Outcome]], None]
     dropped: Callable[[T, Exception], None]  # its job is at fault
     failed: Callable[[BaseException], None]
 
@@ -50,8 +60,9 @@ class WorkerLoop(Generic[T]):
         self._stopping = False
         self.thread = threads.start(partial(self._run, cpu_workers), name)
 
-    def put(self, task: T) -> None:
-        self._inbox.put(task)
+    def extend(self, tasks: Iterable[T]) -> None:
+        for task in tasks:
+            self._inbox.put(task)
 
     def stop(self) -> None:
         self._stopping = True
@@ -61,6 +72,7 @@ class WorkerLoop(Generic[T]):
         # The two steps are methods so that no local keeps a task's arrays alive while the thread is idle.
         try:
             if self._executor.device is not None:
+                self._executor.device.select()
                 threads.at_exit(self, [threading.current_thread()].copy)
             join_share(cpu_workers)
             with np.errstate(all="ignore"):

@@ -12,7 +12,8 @@ import numpy as np
 from gpucc.checks import number, whole
 from gpucc.devices import CPU, Buffer, get_device
 from gpucc.workers.base import Executor, Outcome, Work
-from gpucc.workers.local import LocalExecutor, Worker
+from gpucc.workers.executor import LocalExecutor
+from gpucc.workers.local import Worker
 
 
 class SimulatedWorker(Worker):
@@ -66,7 +67,6 @@ class SimulatedExecutor(LocalExecutor):
 
     def __init__(self, spec: SimulatedWorker, pause: Callable[[np.random.Generator, float], float]) -> None:
         super().__init__(get_device(spec.device), spec.share)
-        self.depth = 1
         self._due = -math.inf  # of the latest task
         self._spec, self._pause = spec, pause
         self._rng = np.random.default_rng(spec.seed)

@@ -7,9 +7,9 @@ import pytest
 
 import gpucc
 from gpucc.devices import CPU, Buffer, get_device
-from gpucc.devices.cuda.context import InFlight
 from gpucc.devices.cuda.device import CudaDevice
-from gpucc.devices.cuda.streams import StreamStep
+from gpucc.devices.cuda.flight import InFlight
+from gpucc.devices.cuda.streams import CallersQueue, Step
 
 
 def product(redundancy, last):
@@ -28,28 +28,34 @@ def product(redundancy, last):
 
 
 def no_event_waits(patch):
-    patch(StreamStep, "after", lambda self, buffers: None)
+    patch(Step, "after", lambda self, buffers: None)
 
 
 def no_wait_for_the_callers_stream(patch):
-    patch(CudaDevice, "adopt", lambda self, array: Buffer(array, self))
+    patch(CallersQueue, "mark", lambda self: None)
 
 
 def no_wait_for_the_other_gpu(patch):
-    after = StreamStep.after
-    patch(StreamStep, "after", lambda self, all_: after(self, [b for b in all_ if b.device is self.device]))
+    after = Step.after
+
+    def unless_from_a_peer(step, marks):
+        if all(buffer.device is step.device for buffer in step._buffers):
+            after(step, marks)
+
+    patch(Step, "after", unless_from_a_peer)
 
 
 def buffers_released_at_once(patch):
     hold = InFlight.hold
-    patch(InFlight, "hold", lambda self, stream, event, held: hold(self, stream, event, []))
+    patch(InFlight, "hold", lambda self, stream, mark: (mark.references.clear(), hold(self, stream, mark)))
 
 
 def device_buffers_released_at_once(patch):
     hold = InFlight.hold
 
-    def hold_pinned_memory(self, stream, event, held):
-        hold(self, stream, event, [x for x in held if isinstance(x, np.ndarray)])
+    def hold_pinned_memory(self, stream, mark):
+        mark.references = [x for x in mark.references if isinstance(x, np.ndarray)]
+        hold(self, stream, mark)
 
     patch(InFlight, "hold", hold_pinned_memory)
 
@@ -97,9 +103,10 @@ def test_a_missing_wait_on_the_host_gives_a_wrong_answer(softgpu, monkeypatch):
 def test_events_that_spin_are_seen(softgpu, monkeypatch):
     import cupy
 
-    device, event = get_device("cuda:0"), cupy.cuda.Event
-    softgpu.schedule = "lazy"
+    event = cupy.cuda.Event
     monkeypatch.setattr(cupy.cuda, "Event", lambda block=False, **options: event(**options))
+    device = get_device("cuda:0")
+    softgpu.schedule = "lazy"
     with softgpu.counting() as counts:
         device.download(device.lane().fetch(Buffer(np.ones((1, 4, 4)), CPU)))
     assert any(wait.spins for wait in counts.waits)

@@ -54,24 +54,24 @@ def test_the_products_wait_for_nothing_that_the_host_reads(gpu, rng, monkeypatch
     a, b = gaussian(rng, 128, 128, 128)
     x, y = on_gpu(a, b)
     caller, queued, story = threading.current_thread(), threading.Semaphore(0), []
-    wait_for, multiply, decode = CudaContext.wait_for, CudaLane.multiply, CudaLane.decode
+    wait_for, multiply, decode = CudaContext.wait_for, CudaLane.multiply_run, CudaLane.decode
 
-    def waiting(device, event):
-        if threading.current_thread() is caller and not event.done:
+    def waiting(device, mark, *then):
+        if threading.current_thread() is caller and not mark.is_passed():
             story.append("wait")
-        wait_for(device, event)
+        return wait_for(device, mark, *then)
 
-    def held(device, event):
+    def held(device, mark, *then):
         if threading.current_thread() is caller:
             assert all(queued.acquire(timeout=60) for _ in range(16))
             monkeypatch.setattr(CudaContext, "wait_for", waiting)
-        wait_for(device, event)
+        return wait_for(device, mark, *then)
 
-    def multiplying(*arguments):
+    def multiplying(lane, run):
         try:
-            return multiply(*arguments)
+            return multiply(lane, run)
         finally:
-            queued.release()
+            queued.release(len(run))
 
     def decoding(*arguments):
         story.append("decode")
@@ -80,7 +80,7 @@ def test_the_products_wait_for_nothing_that_the_host_reads(gpu, rng, monkeypatch
     with exact_engine([Worker(gpu)] * 2, PolyDot(1, 4)) as engine:
         engine.matmul(x, y)
         monkeypatch.setattr(CudaContext, "wait_for", held)
-        monkeypatch.setattr(CudaLane, "multiply", multiplying)
+        monkeypatch.setattr(CudaLane, "multiply_run", multiplying)
         monkeypatch.setattr(CudaLane, "decode", decoding)
         c = engine.matmul(x, y)
     assert story[story.index("decode") :] in (["decode"], ["decode", "wait"])

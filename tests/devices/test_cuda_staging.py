@@ -12,10 +12,12 @@ from gpucc.devices.cuda import transfers
 from gpucc.devices.cuda.lane import CudaLane
 from gpucc.methods.coded import planner
 from gpucc.methods.coded.staging import Upload
+from gpucc.workers.streams import StreamExecutor
 from tests.devices.products import assert_promise, exact_engine, gaussian
 
 
 def test_the_first_product_is_queued_after_two_blocks_and_each_byte_crosses_once(softgpu, rng):
+    softgpu.gflops = 0.1  # so that the tasks are too long to go in runs
     a, b = gaussian(rng, 128, 128, 128, "float64")
     with exact_engine([Worker("cuda:0")], Systematic(4)) as engine:
         engine.matmul(a, b)
@@ -31,7 +33,7 @@ def test_the_first_product_is_queued_after_two_blocks_and_each_byte_crosses_once
 
 def test_finished_tiles_come_back_before_the_last_is_begun(gpu, rng, monkeypatch):
     a, b = gaussian(rng, 60, 30, 45, "float64")
-    download, multiply, back, started = transfers.download, CudaLane.multiply, threading.Semaphore(0), []
+    download, multiply, back, started = transfers.download, CudaLane.multiply_run, threading.Semaphore(0), []
 
     def downloading(*arguments):
         try:
@@ -45,10 +47,11 @@ def test_finished_tiles_come_back_before_the_last_is_begun(gpu, rng, monkeypatch
             assert all(back.acquire(timeout=60) for _ in range(7))
         return multiply(*arguments)
 
+    monkeypatch.setattr(StreamExecutor, "queue_seconds", 0.0)  # as if the tasks were long
     with exact_engine([Worker(gpu)], Uncoded(3)) as engine:
         engine.matmul(a, b)
         monkeypatch.setattr(transfers, "download", downloading)
-        monkeypatch.setattr(CudaLane, "multiply", multiplying)
+        monkeypatch.setattr(CudaLane, "multiply_run", multiplying)
         assert_promise(engine.matmul(a, b), a, b)
     assert len(started) == 9
 

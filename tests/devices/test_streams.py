@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucc import Engine, PolyDot, Worker
 from gpucc.devices import get_device
-from gpucc.devices.cuda.streams import Queue
+from gpucc.devices.cuda.streams import Step
 
 
 def run_a_job(gpu, rng, workers):
@@ -23,13 +23,13 @@ def test_six_workers_make_eight_streams(gpu, rng, monkeypatch):
 
 def test_the_masters_work_has_a_higher_priority_than_the_products(gpu, rng, monkeypatch):
     get_device(gpu)
-    step, priorities = Queue.step, {}
+    step, priorities = Step.__init__, {}
 
-    def noting(self, label, *arguments):
-        priorities.setdefault(label, set()).add(self.stream.priority)
-        return step(self, label, *arguments)
+    def noting(self, queue, label, *arguments):
+        priorities.setdefault(label, set()).add(queue.stream.priority)
+        step(self, queue, label, *arguments)
 
-    monkeypatch.setattr(Queue, "step", noting)
+    monkeypatch.setattr(Step, "__init__", noting)
     run_a_job(gpu, rng, workers=2)
     assert max(priorities["scan"] | priorities["encode"] | priorities["decode"]) < max(priorities["multiply"])
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import gpucc
 from gpucc.devices import Buffer
 from gpucc.workers.base import FreeMemory
-from gpucc.workers.local import _at_once
+from gpucc.workers.executor import _at_once
 from tests.engine.tools import Scripted, _ScriptedExecutor
 
 

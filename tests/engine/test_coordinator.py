@@ -15,17 +15,19 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from gpucc import PolyDot, Strassen, Systematic, Uncoded, WorkersLostError
 from gpucc.codes import scheme_of
 from gpucc.codes.cache import decoding_for
+from gpucc.core.shapes import Shape
 from gpucc.devices import CPU, Buffer
 from gpucc.methods.coded.decoding import decode
 from gpucc.methods.coded.encoder import Encoder
 from gpucc.methods.coded.tasks import CodedTasks
+from gpucc.methods.coded.tiling import layout_of
 from gpucc.scheduling import POLICIES, Scheduler
 from gpucc.scheduling.messages import JobArrived, TaskPinned
 from gpucc.tasks.coordinator import DEPARTED_KEPT, Coordinator
 from gpucc.tasks.members import Member
 from gpucc.tasks.state import Progress, Result, Task, TaskSet
 from gpucc.workers.base import Shard, Work
-from gpucc.workers.local import LocalExecutor
+from gpucc.workers.executor import LocalExecutor
 
 A, B = np.random.default_rng(0).standard_normal((2, 1, 6, 6))
 CODES = [Systematic(2), Uncoded((1, 3)), PolyDot(2, 1), Strassen(1)]
@@ -43,8 +45,8 @@ class Hand:
     def __init__(self, executor):
         self.executor, self.waiting, self.task, self.work = executor, deque(), None, None
 
-    def put(self, task):
-        self.waiting.append(task)
+    def extend(self, tasks):
+        self.waiting.extend(tasks)
 
     def stop(self):
         self.waiting.clear()
@@ -65,10 +67,10 @@ class Caller:
 
     def __init__(self, code, spare):
         self.scheme, lane = scheme_of(code), CPU.lane()
-        left = Encoder(CPU.adopt(A), self.scheme, lane, lane)
-        right = Encoder(CPU.adopt(B), self.scheme, lane, lane, left)
         self.tasks = code.threshold + spare
-        self.coded = CodedTasks(self.scheme, left, right, list(self.scheme.points(self.tasks)))
+        layout = layout_of(self.scheme, Shape(1, 6, 6, 6), A.dtype, self.tasks)
+        left = Encoder(CPU.adopt(A), layout, lane, lane)
+        self.coded = CodedTasks(layout, left, Encoder(CPU.adopt(B), layout, lane, lane, left))
         self.mailbox = SimpleQueue()
         self.owner = TaskSet(
             id(self), self.mailbox, self.coded.next_task, code.threshold, prefer=self.coded.assigner.prefer
@@ -99,7 +101,7 @@ class PinnedCaller:
     """One task, for a worker that may have left. It ends with that task's result or its loss."""
 
     def __init__(self, member):
-        self.work = Work(Shard.of(CPU.adopt(A)), Shard.of(CPU.adopt(B)), None, 100.0, 0.0)
+        self.work = Work(Shard(CPU.adopt(A)), Shard(CPU.adopt(B)), None, 100.0, 0.0)
         task = Task(0, member, lambda _: self.work, reinforcing=False, expected=(A.shape, A.dtype))
         self.mailbox = SimpleQueue()
         self.owner = TaskSet(id(self), self.mailbox, lambda _: task, 1, pinned=True, announces=True)

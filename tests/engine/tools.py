@@ -18,7 +18,7 @@ from gpucc import (
     Worker,
 )
 from gpucc.devices import CPU, Buffer, get_device
-from gpucc.workers.local import LocalExecutor
+from gpucc.workers.executor import LocalExecutor
 
 CODES = [
     PolyDot(2, 2),

@@ -92,8 +92,29 @@ def check_scales(host, dtype):
     expected = [0, 0, 0, 0.5, 0.25, 2.0**29, 0, 0, 2.0**-40]
     found = launches.norms(host, np.array(sizes, dtype).reshape(1, -1, 1), 2)
     for batch in 1, 20:
-        scales = launches.line_scales(host, found, batch, dtype, (2.0**-30, 2.0**40))
-        assert_array_equal(scales, np.array([expected] * batch, np.finfo(dtype).dtype), strict=True)
+        down, up = launches.line_scales(host, found, batch, dtype, (2.0**-30, 2.0**40))
+        assert_array_equal(down, np.array([expected] * batch, np.finfo(dtype).dtype), strict=True)
+        assert_array_equal(up, np.array([[x and 1 / x for x in expected]] * batch, down.dtype), strict=True)
+
+
+def check_survey(host, dtype):
+    """Each row holds a planted number of close pairs, in a random order, at the sampled places."""
+    rng, unit = np.random.default_rng(6), 3 + 4j if dtype.kind == "c" else 1
+    places, planted = [slice(1, 33, 2), slice(34, 40)], rng.integers(0, 9, (2, 70))
+    x = np.zeros((2, 70, 41), np.complex128 if dtype.kind == "c" else np.float64)
+    for index in np.ndindex(planted.shape):
+        distinct = rng.permutation([sign * 2.0**power for sign in (1, -1) for power in range(1, 9)])
+        near = np.append(distinct[: 16 - planted[index]], distinct[: planted[index]] * (1 + 2.0**-4))
+        x[index][places[0]] = unit * rng.permutation(16 * near)
+    x[0, :9, 34:40], x[0, 8, 36], x[1, 5, 35], x[1, 6, 34:40] = 7, 9, 0.5, [np.nan, np.inf] * 3
+    x[..., 0] = x[..., 40] = 0.25  # beside the samples
+    runs = np.zeros(planted.shape, int)
+    runs[0, :8], runs[1, 5] = 1, 2
+    for arrange in (LAYOUTS[name] for name in ("dense", "column-major", "every other", "reversed")):
+        findings = launches.survey(host, arrange(x.astype(dtype)), places, 0.1)
+        assert_array_equal(findings, np.stack([planted >= 5, runs], axis=1))
+    assert launches.read_survey(findings) == (True, True)
+    assert launches.read_survey(launches.survey(host, x.astype(dtype), places[:1], 0.0)) == (False, False)
 
 
 def check_encode(host, dtype):
@@ -219,12 +240,12 @@ def check_narrow(host, dtype):
 
 CHECKS = (
     *(check_norms, check_scales, check_encode, check_decode),
-    *(check_copy, check_single_precision, check_residuals),
+    *(check_copy, check_single_precision, check_residuals, check_survey),
 )
 
 
 def check_everything(host, dtype):
-    narrow = [check_narrow] + [check_residuals] * (dtype.kind != "i")
+    narrow = [check_narrow] + [check_residuals, check_survey] * (dtype.kind != "i")
     for check in CHECKS if dtype in DTYPES else narrow:
         check(host, dtype)
     assert set(host.launched) == set(program.instances(dtype))

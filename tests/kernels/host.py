@@ -22,7 +22,7 @@ class Host:
         return array.ctypes.data
 
     def empty(self, shape, dtype):
-        return np.full(shape, -99 if dtype.kind == "i" else np.nan, dtype)
+        return np.full(shape, {"i": -99, "u": 99}.get(dtype.kind, np.nan), dtype)
 
     def tables(self, *tables):
         return [None if table is None else np.array(table, order="C") for table in tables]

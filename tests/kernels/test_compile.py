@@ -25,7 +25,7 @@ def test_every_instance_compiles_to_clean_code(dtype, architecture):
         body = bodies[symbol]
         assert ".ftz" not in body, f"{name} would flush subnormals"
         assert not re.search(r"\.shared|\bbar\.|\batom\.|\bshfl\.", body), f"the CPU build cannot run {name}"
-        if "float" in name and "double" not in name and not re.search("norms|scales|residuals", name):
+        if "float" in name and "double" not in name and not re.search("norms|scales|residuals|survey", name):
             assert ".f64" not in body, f"{name} would be slow on a consumer card"
         if "true" in name:
             assert re.search(r"ld\.global\.nc\.(v4\.[bf]32|v2\.[bf]64)", body), name

@@ -55,6 +55,21 @@ class Machine:
         """Have a kernel do nothing on that device."""
         self._driver.softgpu_skip_kernel(name.encode(), device)
 
+    def hold(self, name="gemm", after=0):
+        """Have the next work of that name, but for so many, run for ever: its stream then really hangs.
+
+        What would wait for it on a card blocks here: its events, a full launch queue, ``cudaFree`` and more.
+        """
+        self._driver.softgpu_hold(name.encode(), after)
+
+    def release(self):
+        """Let all the work that `hold` has caught end."""
+        self._driver.softgpu_release()
+
+    def held(self):
+        """How many operations `hold` has caught."""
+        return self._driver.softgpu_held()
+
     def used_bytes(self, device=0):
         """The device memory that the driver has handed out, which includes the cache of CuPy's pool."""
         return self._driver.softgpu_used(device)
@@ -79,7 +94,7 @@ class Machine:
         return self._driver.softgpu_violations(clear).decode().splitlines()
 
     def settle(self):
-        """Run all the work that is queued, and then undo `fail` and `skip_kernel`."""
+        """Run all the work that is queued, and then undo `fail`, `skip_kernel` and `hold`."""
         self._driver.softgpu_settle()
 
     def forget(self):

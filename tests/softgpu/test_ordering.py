@@ -152,7 +152,7 @@ def test_only_a_task_that_the_host_has_passed_by_may_read_what_is_overwritten(
 ):
     device, x, reader = get_device("cuda:0"), cupy.ones(8), stream(cupy)
     reader.wait_event(cupy.cuda.Stream.null.record())
-    with reader, device.stage(stage):
+    with reader, device.activate(stage):
         x + 1
     if waited:
         cupy.cuda.Stream.null.synchronize()

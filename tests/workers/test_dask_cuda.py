@@ -24,7 +24,7 @@ def client(gpu):
 
 
 def shard(x, shared=False):
-    return Shard(lambda: Buffer(x, CPU), shared=shared)
+    return Shard(Buffer(x, CPU), shared=shared)
 
 
 def test_a_shared_shard_is_uploaded_to_the_gpu_once(softgpu, client):

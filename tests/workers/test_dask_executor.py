@@ -66,7 +66,7 @@ def watching(workers):
 
 
 def shard(x, shared=False):
-    return Shard(lambda: Buffer(x, CPU), shared=shared)
+    return Shard(Buffer(x, CPU), shared=shared)
 
 
 def work(a, b, flops=1e9):
@@ -163,13 +163,14 @@ def test_a_broadcast_matrix_travels_once(executor, every_byte_timed):
 
 
 def test_a_shard_that_cannot_be_made_does_not_spoil_its_partner(executor):
-    def no_room():
-        raise MemoryError
+    class Unmade(Shard):
+        def buffer(self):
+            raise MemoryError
 
     x = whole_numbers(1, 4, 4)
     partner = shard(x, shared=True)
     with pytest.raises(MemoryError):
-        executor.start(work(partner, Shard(no_room)))
+        executor.start(work(partner, Unmade(None)))
     np.testing.assert_array_equal(executor.start(work(partner, x))().product.array, x @ x)
 
 

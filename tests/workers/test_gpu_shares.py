@@ -69,6 +69,7 @@ def test_groups_follow_the_architecture(softgpu, capability, total, expected):
 
 def test_workers_with_shares_multiply_and_cublas_is_told_their_sizes(gpu, rng, monkeypatch):
     card_of(gpu, groups=4)
+    monkeypatch.setattr(get_device(gpu), "_idle_handles", {})  # which earlier lanes have aimed
     a, b = rng.standard_normal((2, 48, 48))
     aim, targets = green.aim_cublas, []
     monkeypatch.setattr(green, "aim_cublas", lambda handle, n: (targets.append(n), aim(handle, n)))
@@ -76,7 +77,7 @@ def test_workers_with_shares_multiply_and_cublas_is_told_their_sizes(gpu, rng, m
     with Engine(workers, code=PolyDot(1, 2), policy="uniform") as engine:
         for _ in range(3):
             assert_allclose(engine.matmul(a, b), a @ b, atol=1e-11)
-        assert set(targets) == {0, *sizes(engine)}
+        assert set(targets) == set(sizes(engine))
 
 
 def test_a_product_for_workers_is_not_taken_on_the_whole_gpu(gpu):
@@ -135,7 +136,7 @@ def test_closing_gives_a_share_back_and_destroys_its_context(gpu, used, monkeypa
     with Engine([worker], code=PolyDot(1, 2)) as second:
         assert_allclose(second.matmul(a, a), a, atol=1e-12)
     del first, second
-    get_device(gpu).in_flight.drain()
+    get_device(gpu).drain()
 
     def both_destroyed():
         gc.collect()

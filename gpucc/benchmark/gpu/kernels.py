@@ -17,6 +17,7 @@ from gpucc.devices import Array, Buffer, Scales, get_device
 from gpucc.devices.base import Doubles
 from gpucc.devices.cuda import launches
 from gpucc.devices.cuda.lane import CudaLane
+from gpucc.devices.cuda.streams import Step
 
 COPY = "device copy"
 
@@ -78,7 +79,7 @@ def _cases(lane: CudaLane, x: Buffer, host: NDArray[Any]) -> dict[str, Case]:
         return out.array[:, -side:]
 
     def scan(axis: int) -> Array:
-        with lane.compute.step("scan", x) as step:  # Lane.norms would also wait for its result
+        with Step(lane.compute, "scan", x) as step:  # Lane.norms would also wait for its result
             return launches.norms(step, x.array, axis)[:, 0].real
 
     def encode(coefficients: Doubles) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from gpucc.devices.base import Device
 from gpucc.errors import DeviceError
 
-__all__ = ["device_count", "get_device", "reset", "why_unavailable"]
+__all__ = ["device_count", "get_device", "opened", "reset", "why_unavailable"]
 
 _INSTALL = 'install "gpucc[cuda13]", or "gpucc[cuda12]" for a CUDA 12 driver or a card older than Turing'
 _FORKED = (
@@ -22,7 +22,7 @@ _FORKED = (
 
 _lock = threading.RLock()
 _detected: tuple[int, str] | None = None  # how many GPUs there are, and why if none
-_devices: dict[int, Device] = {}
+opened: dict[int | str, Device] = {}  # by number and by name
 _orphans: list[Device] = []
 
 
@@ -40,7 +40,7 @@ def why_unavailable() -> str:
 
 def get_device(index: int) -> Device:
     """GPU number ``index``. Its first use checks a small coded product against cuBLAS."""
-    if device := _devices.get(index):
+    if device := opened.get(index):
         return device
     count, reason = _detect()
     if not count:
@@ -51,9 +51,9 @@ def get_device(index: int) -> Device:
             f"cuda:{index} does not exist; this process sees {names} (check CUDA_VISIBLE_DEVICES)"
         )
     with _lock:
-        if index not in _devices:
-            _devices[index] = _open(index)
-        return _devices[index]
+        if index not in opened:
+            opened[index] = opened[f"cuda:{index}"] = _open(index)
+        return opened[index]
 
 
 def reset() -> None:
@@ -61,7 +61,7 @@ def reset() -> None:
     global _detected
     with _lock:
         _detected = None
-        _devices.clear()
+        opened.clear()
 
 
 def _open(index: int) -> Device:
@@ -121,8 +121,8 @@ def _after_fork() -> None:
     if _detected is not None and _detected[0]:
         _detected = 0, _FORKED
         # Their destructors would call into the parent's context.
-        _orphans.extend(_devices.values())
-        _devices.clear()
+        _orphans.extend(opened.values())
+        opened.clear()
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,67 +1,75 @@
-"""What the streams of one GPU share: its kernels, its errors, and the memory of work in flight."""
+"""What the streams of one GPU share: its kernels, its errors, and the memory of work in flight.
+
+Giving memory back to the driver waits for the whole GPU, and so does destroying a cuBLAS handle. Neither must
+happen while a stream hangs, whether in an allocation that finds the card full, on closing, or at exit.
+"""
 
 from __future__ import annotations
 
+import ctypes
+import gc
+import math
 import threading
-from collections import deque
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+import time
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
 
+from gpucc import threads
 from gpucc.devices.base import Device
-from gpucc.devices.cuda import program
+from gpucc.devices.cuda import green, program
+from gpucc.devices.cuda.flight import InFlight, Mark
 from gpucc.errors import DeviceError
 
 # How CuPy's RuntimeErrors begin. Only its device pool raises MemoryError; cuBLAS, pinned memory and module
 # loading report a lack of memory with these too.
 _CUDA_STATUS = ("cudaError", "CUDA_ERROR", "CUBLAS_STATUS")
 _OUT_OF_MEMORY = ("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "CUBLAS_STATUS_ALLOC_FAILED")
+_POLL_SECONDS = 2e-4  # guessed
+_GRANULE = 2 << 20  # derived: the driver hands out large blocks in multiples of this
 
 
-class InFlight:
-    """What the unfinished steps of one device refer to.
+class Activation:
+    """Makes a GPU the current one, and names what happens inside for its profiler.
 
-    The device's streams share it, so that any step or wait also releases what idle streams have finished.
+    CUDA's errors leave it as MemoryError, which spares a worker, or as DeviceError. Any thread may enter it.
     """
 
-    def __init__(self) -> None:
-        # The garbage collector can close a lane from inside these methods.
-        self._lock = threading.RLock()
-        self._releasing = False
-        self._held: dict[int, deque[tuple[Any, list[Any]]]] = {}
+    __slots__ = ("_device", "_label")
 
-    def __bool__(self) -> bool:
-        return bool(self._held)
+    def __init__(self, device: CudaContext, label: str = "") -> None:
+        self._device, self._label = device, label and f"gpucc.{label}"
 
-    def hold(self, stream: Any, event: Any, references: list[Any]) -> None:
-        entry = event, references
-        with self._lock:
-            self._held.setdefault(stream.ptr, deque()).append(entry)
+    def __enter__(self) -> None:
+        device = self._device
+        try:
+            device.current.__enter__()
+        except RuntimeError as error:
+            device.explain(error)
+            raise
+        watch = device.memory_hooks().get(device.name) or device.memory_watch().__enter__()
+        watch.users += 1
+        if device.pool.get_limit():  # which the pool applies before it would call the usual hook
+            watch.malloc_preprocess = device.before_allocating
+        if self._label:
+            device.nvtx.RangePush(self._label)
 
-    def release_finished(self) -> None:
-        finished = []  # dropped on return, so that no destructor runs under the lock
-        with self._lock:
-            if self._releasing:
-                return
-            try:
-                self._releasing = True
-                for key, steps in list(self._held.items()):
-                    while steps and steps[0][0].done:
-                        finished.append(steps.popleft())
-                    if not steps:
-                        del self._held[key]
-            finally:
-                self._releasing = False
-
-    def drain(self) -> None:
-        """Wait for the steps queued so far, and release them."""
-        with self._lock:
-            events = [event for steps in list(self._held.values()) for event, _ in list(steps)]
-        for event in events:
-            event.synchronize()
-        self.release_finished()
+    def __exit__(self, kind: object = None, error: BaseException | None = None, trace: object = None) -> None:
+        device = self._device
+        if self._label:
+            device.nvtx.RangePop()
+        watch = device.memory_hooks()[device.name]
+        watch.users -= 1
+        if not watch.users:
+            watch.__exit__()
+        device.current.__exit__()
+        if isinstance(error, RuntimeError):
+            device.explain(error)
 
 
 class CudaContext(Device):
@@ -72,84 +80,161 @@ class CudaContext(Device):
     def __init__(self, cupy: Any, index: int) -> None:
         self.name = f"cuda:{index}"
         self.index = index
-        self.xp = cupy
+        self.xp, self.nvtx = cupy, cupy.cuda.nvtx
+        self.current = cupy.cuda.Device(index)  # any thread may enter it, and more than once
+        self.memory_hooks = cupy.cuda.memory_hook.get_memory_hooks  # the calling thread's
+        self.pool = cupy.get_default_memory_pool()
+        self.activate: Callable[..., Activation] = cache(partial(Activation, self))  # type: ignore[assignment]
         self.failed = False
         self.in_flight = InFlight()
-        self._kernels: dict[np.dtype[Any], dict[str, Any]] = {}
+        self.kernels = cache(self._compile)
         self._preparing = threading.RLock()
+        self._idle_handles: dict[int, list[int]] = {}  # by the multiprocessors that they aim at
 
-    def kernels(self, dtype: np.dtype[Any]) -> dict[str, Any]:
-        """The kernels for ``dtype`` by name. CuPy keeps what it compiles on disk."""
-        if dtype not in self._kernels:
-            with self._preparing, self.guarded():
-                if dtype not in self._kernels:
-                    names = program.instances(dtype)
-                    module = self.xp.RawModule(
-                        code=program.source(), options=program.OPTIONS, name_expressions=names
-                    )
-                    self._kernels[dtype] = {name: module.get_function(name) for name in names}
-        return self._kernels[dtype]
+    def _compile(self, dtype: np.dtype[Any]) -> dict[str, Any]:
+        """The kernels for ``dtype`` by name. CuPy keeps what it compiles, in memory and on disk."""
+        names = program.instances(dtype)
+        with self._preparing, self.activate():
+            module = self.xp.RawModule(code=program.source(), options=program.OPTIONS, name_expressions=names)
+            return {name: module.get_function(name) for name in names}
 
     def product_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
         return program.NARROW.get(dtype.char, dtype)
 
-    def activate(self) -> AbstractContextManager[Any]:
-        return self.xp.cuda.Device(self.index)
+    def select(self) -> None:
+        with suppress(RuntimeError, DeviceError, MemoryError):  # the thread's first task will meet the error
+            self.activate().__enter__()
 
-    @contextmanager
-    def guarded(self) -> Iterator[None]:
-        """``activate``, with CUDA's errors turned into MemoryError, which spares a worker, or DeviceError."""
+    def lend_handle(self, borrower: object, multiprocessors: int) -> int:
+        """A cuBLAS handle, until ``borrower`` is collected. It aims at so many SMs, or with 0 at all."""
+        idle = self._idle_handles.setdefault(multiprocessors, [])
         try:
-            with self.activate():
-                yield
+            handle = idle.pop()
+        except IndexError:
+            handle = self._new_handle()
+            if multiprocessors:
+                green.aim_cublas(handle, multiprocessors)
+        weakref.finalize(borrower, idle.append, handle).atexit = False
+        return handle
+
+    def _new_handle(self) -> int:
+        try:
+            return int(self.xp.cuda.cublas.create())
         except RuntimeError as error:
-            if not str(error).startswith(_CUDA_STATUS):
-                raise
-            if str(error).startswith(_OUT_OF_MEMORY):
-                # These allocations bypass CuPy's pool, so its cached blocks are what the next attempt needs.
-                with suppress(RuntimeError), self.activate():
-                    self.xp.get_default_memory_pool().free_all_blocks()
-                raise MemoryError(f"{self.name} is out of memory: {error}") from error
-            self.probe()
-            remedy = (
-                "CUDA cannot recover from this: restart the process" if self.failed else "run `gpucc doctor`"
-            )
-            raise DeviceError(f"{self.name} failed ({error}); {remedy}") from error
+            if "NOT_INITIALIZED" in str(error) and self._answers():  # as it often reports a lack of memory
+                raise RuntimeError(f"CUBLAS_STATUS_ALLOC_FAILED, reported as {error}") from error
+            raise
+
+    # Errors
+
+    def explain(self, error: RuntimeError) -> None:
+        """Raise gpucc's own error for one of CUDA's."""
+        if not str(error).startswith(_CUDA_STATUS):
+            return
+        if str(error).startswith(_OUT_OF_MEMORY):
+            # These allocations bypass CuPy's pool, so its cached blocks are what the next attempt needs.
+            with suppress(RuntimeError), self.current:
+                if self.drain():
+                    self.pool.free_all_blocks()
+            raise MemoryError(f"{self.name} is out of memory: {error}") from error
+        self.probe()
+        remedy = "CUDA cannot recover from this: restart the process" if self.failed else "run `gpucc doctor`"
+        raise DeviceError(f"{self.name} failed ({error}); {remedy}") from error
 
     def probe(self) -> None:
         """After an error, find out whether this device has ``failed``."""
         self.failed = not self._answers()
 
-    def wait_for(self, event: Any) -> None:
-        """Sleep until ``event``, if any, is complete. It raises if the device failed."""
-        with self.guarded():
-            if event is not None and not event.done:  # a query takes a failure for "not yet"
-                event.synchronize()
-            self.in_flight.release_finished()
-
-    def give_back(self, *streams: Any) -> None:
-        """Return the blocks cached for these streams to the driver, once the steps in flight are done."""
-
-        def free() -> None:
-            # A failed device raises from every call, and has no memory to give back.
-            with suppress(RuntimeError), self.activate():
-                self.in_flight.drain()
-                for stream in streams:
-                    self.xp.get_default_memory_pool().free_all_blocks(stream=stream)
-
-        with suppress(RuntimeError):  # likewise; and no thread can start while the interpreter exits
-            with self.activate():
-                self.in_flight.release_finished()
-            if self.in_flight:
-                threading.Thread(target=free, name="gpucc-release", daemon=True).start()
-            else:
-                free()
-
     def _answers(self) -> bool:
         """False once an error has ruined the context, for then every call returns that error."""
         try:
-            with self.activate():
+            with self.current:
                 self.xp.cuda.runtime.memGetInfo()
         except RuntimeError:
             return False
         return True
+
+    # Waiting
+
+    def wait_for(self, mark: Mark | None, then: Callable[[], Any] | None = None) -> Any:
+        """Sleep until the mark, if any, is passed, and return ``then()``. It raises if the device failed."""
+        if mark is not None and mark.event is None and then is None:
+            return None
+        try:
+            with self.current:
+                if mark is not None and (event := mark.event) is not None and not event.done:
+                    event.synchronize()  # a query takes a failure for "not yet"
+                self.in_flight.release_finished()
+                return then and then()
+        except RuntimeError as error:
+            self.explain(error)
+            raise
+
+    def drain(self) -> bool:
+        """Wait for the work queued so far, and release it. False if a stream hangs, or the device failed."""
+        streams = self.in_flight.unfinished()
+        while True:
+            streams = [rest for marks in streams if (rest := list(dropwhile(Mark.is_passed, marks)))]
+            self.in_flight.release_finished()
+            if all([marks[0].is_stuck() for marks in streams]) or not self._answers():  # noqa: C419
+                return not streams
+            time.sleep(_POLL_SECONDS)
+
+    # Memory
+
+    def memory_watch(self) -> Any:
+        """A hook on this thread's allocations. CuPy empties its pool's cache when one fails."""
+        hook = self.xp.cuda.MemoryHook()
+        hook.name, hook.users, hook.alloc_preprocess = self.name, 0, self._before_the_pool_grows
+        return hook
+
+    def _before_the_pool_grows(self, device_id: int, mem_size: int) -> None:
+        if device_id != self.index or not self.in_flight.marks:
+            return
+        free = self.xp.cuda.runtime.memGetInfo()[0]
+        if mem_size + min(mem_size, _GRANULE) > free and not self.drain():  # which it may be rounded up by
+            raise self._cannot_make_room(mem_size)
+
+    def before_allocating(self, device_id: int, size: int, mem_size: int) -> None:
+        watched = device_id == self.index and self.in_flight.marks
+        if watched and 0 < self.pool.get_limit() < self.pool.total_bytes() + mem_size:
+            if not self.drain():
+                raise self._cannot_make_room(mem_size)
+            self.pool.free_all_blocks()  # even if one of them would do, or every allocation would wait here
+
+    def _cannot_make_room(self, nbytes: int) -> MemoryError:
+        return MemoryError(
+            f"{self.name} has no room for {nbytes:,} bytes, and can free none while one of its streams hangs"
+        )
+
+    def give_back(self, *streams: Any) -> None:
+        """Return the blocks cached for these streams to the driver, once the work in flight is done."""
+
+        def free() -> None:
+            # A failed device raises from every call, and has no memory to give back.
+            with suppress(RuntimeError), self.current:
+                if self.drain():
+                    for stream in streams:
+                        self.pool.free_all_blocks(stream=stream)
+
+        def free_later() -> None:
+            self.select()
+            free()
+
+        with suppress(RuntimeError, threads.NoThreads):
+            with self.current:
+                self.in_flight.release_finished()
+            if self.in_flight.marks:
+                threads.start(free_later, "gpucc-release")
+            else:
+                free()
+
+    def outlive_interpreter(self) -> list[threading.Thread]:
+        """At exit, if work is still in flight, keep Python from destroying what would wait for it."""
+        with suppress(RuntimeError):
+            self.in_flight.release_finished()
+        if any(mark.patience < math.inf for marks in self.in_flight.unfinished() for mark in marks):
+            kinds = self.xp.cuda.device.Handle, self.xp.cuda.function.Module, self.xp.cuda.function.Function
+            kept = [self, *(x for x in gc.get_objects() if type(x) in kinds)]
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(kept))
+        return []

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import threads
 from gpucc.devices.base import Array, Buffer, Lane
 from gpucc.devices.cuda import selfcheck, transfers
+from gpucc.devices.cuda.flight import Mark
 from gpucc.devices.cuda.lane import CudaLane
 from gpucc.devices.cuda.operations import Operations
 from gpucc.devices.cuda.partitions import Partitions
@@ -27,7 +29,8 @@ class CudaDevice(Operations):
         self.inbound, self.outbound = (Queue(self, priority=URGENT) for _ in range(2))
         self._partitions: Partitions | None = None
         self.checked: dict[np.dtype[Any], float] = {}  # the self-check's error for each prepared dtype
-        self._checking = False
+        self.prepared, self._checking = self.checked.keys(), False
+        threads.at_exit(self.name, self.outlive_interpreter)
 
     def lane(self) -> Lane:
         return CudaLane(Queue(self), self.inbound)
@@ -46,17 +49,9 @@ class CudaDevice(Operations):
             self._partitions = self._partitions or Partitions(self)
             return self._partitions
 
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        self.xp.cuda.nvtx.RangePush(f"gpucc.{name}")
-        try:
-            yield
-        finally:
-            self.xp.cuda.nvtx.RangePop()
-
     def prepare(self, dtype: np.dtype[Any]) -> None:
-        dtype = np.dtype(dtype)
         if dtype not in self.checked:
+            dtype = np.dtype(dtype)
             with self._preparing:
                 if dtype not in self.checked and not self._checking:  # the check's own products come here
                     try:
@@ -66,12 +61,20 @@ class CudaDevice(Operations):
                         self._checking = False
 
     def adopt(self, array: Array) -> Buffer:
-        with self.guarded():
-            return Buffer(array, self, self._mark())
+        return self.adopt_all(array)[0]
+
+    def adopt_all(self, *arrays: Array) -> list[Buffer]:
+        with self.activate():
+            mark = self.callers.mark()
+        return [Buffer(array, self, mark) for array in arrays]
+
+    def new_result(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Buffer:
+        with self.activate():
+            return Buffer(self.xp.ndarray(shape, dtype), self, self.callers.mark())
 
     def capture(self) -> AbstractContextManager[Any]:
-        with self.guarded():
-            stream, queued = self.xp.cuda.get_current_stream(), self._mark()
+        with self.activate():
+            stream, queued = self.xp.cuda.get_current_stream(), self.callers.mark()
             if stream.ptr == _PER_THREAD_STREAM:
                 # In another thread that handle means another stream. The legacy stream is ordered with every
                 # thread's default stream, so its memory is also safe for the caller to use and free.
@@ -80,23 +83,23 @@ class CudaDevice(Operations):
 
     @contextmanager
     def on_stream(self, handle: int) -> Iterator[None]:
-        with self.guarded():
+        with self.activate():
             own, other = self.xp.cuda.get_current_stream(), _Handle(handle or _LEGACY_STREAM)
             borrowed = self.xp.cuda.Stream.from_external(other)
-            borrowed.wait_event(self._mark())
+            _follow(borrowed, self.callers.mark())
             with made_current(self.xp, borrowed):
                 try:
                     yield
                 finally:
-                    own.wait_event(self._mark())
+                    _follow(own, self.callers.mark())
 
     def download(self, source: Buffer, into: NDArray[Any] | None = None) -> NDArray[Any]:
         return transfers.download(self.outbound, source, into)
 
     def available_memory(self) -> int:
-        with self.guarded():
+        with self.activate():
             self.in_flight.release_finished()
-            pool, (free, total) = self.xp.get_default_memory_pool(), self.xp.cuda.runtime.memGetInfo()
+            pool, (free, total) = self.pool, self.xp.cuda.runtime.memGetInfo()
             if self.xp.cuda.get_allocator() != pool.malloc:
                 # Another allocator, such as RMM, may have reserved nearly all of the card and not say how
                 # much of it is idle. So refuse nothing that might fit; a failed allocation leads to tiling.
@@ -105,20 +108,19 @@ class CudaDevice(Operations):
             limit = pool.get_limit()  # 0 unless the user has set one
             return max(0, min(available, limit - pool.used_bytes())) if limit else available
 
-    def _mark(self) -> Any:
-        """An event after all that is queued on this thread's current stream."""
-        event = self.xp.cuda.Event(block=True, disable_timing=True)
-        event.record()
-        return event
-
     @contextmanager
-    def _resume(self, stream: Any, queued: Any) -> Iterator[None]:
-        with self.guarded(), made_current(self.xp, stream):
-            stream.wait_event(queued)
+    def _resume(self, stream: Any, queued: Mark | None) -> Iterator[None]:
+        with self.activate(), made_current(self.xp, stream):
+            _follow(stream, queued)
             try:
                 yield
             finally:
-                self.wait_for(None if stream.done else self._mark())
+                self.wait_for(self.callers.mark())
+
+
+def _follow(stream: Any, mark: Mark | None) -> None:
+    if mark is not None and (event := mark.event) is not None:
+        stream.wait_event(event)
 
 
 class _Handle(int):

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import threading
+import time
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
+from itertools import chain
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpucc.devices.base import Buffer, Doubles, Lane, Scales, Scan, SourceLost
-from gpucc.devices.cuda import gemm, launches, transfers
+from gpucc.devices.cuda import gemm, launches, precision, program, transfers
 from gpucc.devices.cuda.context import CudaContext
+from gpucc.devices.cuda.flight import SLOWEST_RATE
 from gpucc.devices.cuda.partitions import Partition
-from gpucc.devices.cuda.streams import Queue, StreamStep
+from gpucc.devices.cuda.streams import Queue, Step
+from gpucc.devices.cuda.timing import Stopwatch
 from gpucc.errors import DeviceError
 
 
@@ -25,6 +30,10 @@ class CudaLane(Lane):
         self.compute = compute
         self.inbound = inbound  # so that the next task's operands arrive during this task's product
         self._partition = partition
+        self._watch = Stopwatch(self.device.xp.cuda, compute.stream)
+        self._handle: int | None = None  # CuPy's belongs to a thread, and one thread feeds many lanes
+        self._compute_type = cache(partial(precision.compute_type, self.device.xp.cuda.cublas))
+        self._launching = threading.RLock()
 
     def fetch(self, source: Buffer) -> Buffer:
         if source.device is self.device:
@@ -51,18 +60,19 @@ class CudaLane(Lane):
 
     def start_scan(self, x: Buffer, axis: int, safe: tuple[float, float] | None = None) -> Scan:
         array, batch, dtype = x.array, len(x.array), x.array.dtype
-        with self._step("scan", x) as step:
+        with Step(self.compute, "scan", x) as step:
             found = launches.norms(step, array[:1] if array.strides[0] == 0 else array, axis)
-            down = safe and Buffer(
-                launches.line_scales(step, found, batch, dtype, safe), self.device, step.done
-            )
+            down = up = None
+            if safe:
+                both = launches.line_scales(step, found, batch, dtype, safe)
+                down, up = Buffer(both[0], self.device, step.done), Buffer(both[1], self.device, step.done)
             receive = transfers.start_download(step, found)
 
         def result() -> tuple[Doubles, Doubles]:
             host = receive()
             return launches.read_norms(host if len(host) == batch else host.repeat(batch, axis=0), dtype)
 
-        return Scan(down, result)
+        return Scan(down, up, result)
 
     def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Doubles:
         sums = self._residuals(a, b, c, entries, squares=False)
@@ -77,48 +87,67 @@ class CudaLane(Lane):
         return np.hypot(sums[0, 0], sums[1, 0]), np.sqrt(sums[2, 0] * sums[3, 0])
 
     def widen(self, x: Buffer) -> Buffer:
-        if (dtype := self.device.product_type(x.array.dtype)) == x.array.dtype:
+        if (dtype := program.NARROW.get(x.array.dtype.char)) is None:
             return x
-        with self._step("copy", x) as step:
+        with Step(self.compute, "copy", x) as step:
             wide = launches.converted(step, x.array, dtype)
         return Buffer(wide, self.device, step.done)
 
     def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Buffer:
-        with self._step("copy") as step:
+        with Step(self.compute, "copy") as step:
             return Buffer(step.empty(shape, dtype), self.device, step.done)
 
     def dense(self, x: Buffer) -> Buffer:
-        with self._step("copy", x) as step:
+        with Step(self.compute, "copy", x) as step:
             copy = launches.dense_copy(step, x.array)
         return Buffer(copy, self.device, step.done)
 
     def encode(self, x: Buffer, scales: Scales, coefficients: Doubles) -> list[Buffer]:
-        factors = Scales(*(s.array if isinstance(s, Buffer) else s for s in scales))
-        with self._step("encode", x, *(s for s in scales if isinstance(s, Buffer))) as step:
+        factors, buffers = _unwrapped(scales)
+        with Step(self.compute, "encode", x, *buffers) as step:
             shards = launches.encode(step, x.array, factors, coefficients)
         return [Buffer(shard, self.device, step.done) for shard in shards]
 
     def multiply(self, a: Buffer, b: Buffer, out: Buffer | None = None) -> tuple[Buffer, Callable[[], float]]:
-        device = self.device
-        device.prepare(a.array.dtype)  # no product in a dtype whose self-check has not passed
-        with self._step("multiply", a, b, *([] if out is None else [out])) as step:
-            if out is None:
-                shape = *a.array.shape[:2], b.array.shape[2]
-                out = Buffer(step.empty(shape, self.device.product_type(a.array.dtype)), device)
-            run = gemm.prepare(step, a.array, b.array, out.array)
-            began, ended = device.xp.cuda.Event(), device.xp.cuda.Event()
-            with self._partition.aiming_cublas() if self._partition else nullcontext():
-                began.record(step.stream)  # after the waits for the operands, which are not the worker's time
-                run()
-                ended.record(step.stream)
-        out.ready = done = step.done
+        (product,), wait = self.multiply_run([(a, b, out)])
+        return product, lambda: wait()[0]
 
-        def wait() -> float:
-            device.wait_for(done)
-            with device.guarded():
-                return float(device.xp.cuda.get_elapsed_time(began, ended)) / 1e3
+    def multiply_run(
+        self, operands: Sequence[tuple[Buffer, Buffer, Buffer | None]]
+    ) -> tuple[list[Buffer], Callable[[], list[float]]]:
+        """``multiply`` for products of one type, back to back. The waiter gives each one's seconds."""
+        device, dtype = self.device, operands[0][0].array.dtype
+        if dtype not in device.prepared:
+            device.prepare(dtype)  # no product in a dtype whose self-check has not passed
+        products, prepared, sizes, wide = [], [], [], program.NARROW.get(dtype.char, dtype)
+        with Step(self.compute, "multiply", *filter(None, chain(*operands))) as step:
+            for a, b, out in operands:
+                left, right = a.array, b.array
+                if out is None:
+                    out = Buffer(step.empty((*left.shape[:2], right.shape[2]), wide), device)
+                out.ready = step.done
+                products.append(out)
+                prepared.append(gemm.prepare(step, left, right, out.array))
+                sizes.append((8 if dtype.kind == "c" else 2) * left.size * right.shape[2])
+            step.done.patience += sum(sizes) / SLOWEST_RATE
+            events, queued = self._launch(prepared, dtype)
+        return products, partial(device.wait_for, step.done, partial(self._watch.read, events, queued, sizes))
 
-        return out, wait
+    def _launch(self, products: Sequence[gemm.Launch], dtype: np.dtype[Any]) -> tuple[list[Any], list[float]]:
+        """Queue the products between events, and note when. The first follows the waits for the operands."""
+        cublas, stream = self.device.xp.cuda.cublas, self.compute.stream
+        first, *ends = events = self._watch.events.take(len(products) + 1)
+        with self._launching:
+            if self._handle is None:
+                multiprocessors = self._partition.multiprocessors if self._partition else 0
+                self._handle = self.device.lend_handle(self, multiprocessors)
+            compute, queued = self._compute_type(dtype), [time.perf_counter()]
+            first.record(stream)
+            for launch, end in zip(products, ends, strict=True):
+                launch(cublas, self._handle, compute)
+                end.record(stream)
+                queued.append(time.perf_counter())
+        return events, queued
 
     def decode(
         self,
@@ -128,12 +157,13 @@ class CudaLane(Lane):
         scales: Scales,
         out: Buffer,
     ) -> None:
-        with self._step("decode", *results, out) as step:
-            launches.decode(step, [result.array for result in results], weights, tiles, scales, out.array)
+        factors, buffers = _unwrapped(scales)
+        with Step(self.compute, "decode", *results, out, *buffers) as step:
+            launches.decode(step, [result.array for result in results], weights, tiles, factors, out.array)
         out.ready = step.done
 
     def copy(self, source: Buffer, out: Buffer) -> None:
-        with self._step("copy", source, out) as step:
+        with Step(self.compute, "copy", source, out) as step:
             launches.copy(step, source.array, out.array)
         out.ready = step.done
 
@@ -145,18 +175,21 @@ class CudaLane(Lane):
             self._partition.release()
         self.device.give_back(self.compute.stream, self.inbound.stream)
 
+    @np.errstate(all="ignore")
     def _residuals(
         self, a: Buffer, b: Buffer, c: Buffer, entries: Sequence[NDArray[np.intp]], *, squares: bool
     ) -> Doubles:
-        with self._step("check", a, b, c) as step:
+        with Step(self.compute, "check", a, b, c) as step:
             shares = launches.residuals(step, a.array, b.array, c.array, entries, squares=squares)
             receive = transfers.start_download(step, shares)
-        with np.errstate(all="ignore"):
-            return np.moveaxis(receive().sum(axis=1), -1, 0)
+        return np.add.reduce(receive(), axis=1).transpose(3, 0, 1, 2)
 
-    def _step(self, label: str, *buffers: Buffer) -> AbstractContextManager[StreamStep]:
-        # A kernel given another device's address would ruin the process's CUDA context.
-        for buffer in buffers:
-            if buffer.device is not self.device:
-                raise ValueError(f"{label} on {self.device.name} was given a buffer of {buffer.device.name}")
-        return self.compute.step(label, *buffers)
+
+def _unwrapped(scales: Scales) -> tuple[Scales, list[Buffer]]:
+    """The scales as arrays, and the buffers among them."""
+    arrays, buffers = [], []
+    for factors in scales:
+        if isinstance(factors, Buffer):
+            buffers.append(factors)
+        arrays.append(factors.array if isinstance(factors, Buffer) else factors)
+    return Scales(*arrays), buffers

@@ -6,27 +6,35 @@ Nothing here knows of CuPy, streams or events, so the tests drive it on NumPy ar
 from __future__ import annotations
 
 import math
+import struct
 from collections.abc import Sequence
+from functools import lru_cache
+from operator import attrgetter
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.devices.base import Array, Doubles, Scales
+from gpucc.devices.base import FROM_EACH_LINE, Array, Doubles, Scales, Survey
 from gpucc.devices.cuda.program import GROUP_SIZES, NARROW, instance, typed
+
+Sizes = tuple[int, ...]  # a shape or strides. What follows from those alone is cached
 
 THREADS = 128  # kThreads in common.cuh
 
 _NORMS = np.dtype(np.complex128)  # a 2-norm and a 1-norm, side by side
-_LAYOUT = np.dtype(
-    [(name, np.int64) for name in ("batch", "rows", "columns", "batch_stride", "row_stride", "column_stride")]
-)
+_BYTE, _FLOAT64 = np.dtype(np.uint8), np.dtype(np.float64)
+_REAL = {char: np.dtype(char.lower()) for char in "fdFD"}
+_HAS_REPEATS, _HAS_FRACTIONS = 1, 2  # as in survey.cu
 # All of these are guessed, and so is THREADS.
 _SCAN_THREADS = 1 << 17  # enough loads in flight to saturate any card's memory
 _SCAN_SHORTEST = 64  # packs for each thread; with fewer, partial norms would add over a tenth to the traffic
 _SCAN_LONGEST = 4096  # packs for each thread, which bounds the rounding error of its sum
 _SCAN_NEIGHBOURS = 8  # threads along a row, so that together they read whole sectors
 _RESIDUAL_TERMS, _RESIDUAL_SLICES = 256, 32  # terms for each thread, until a sum has so many threads
+
+_form, _strided = attrgetter("shape", "dtype"), attrgetter("shape", "strides", "dtype")
+_is_dense = attrgetter("flags.c_contiguous")
 
 
 class Launcher(Protocol):
@@ -55,65 +63,119 @@ def flip(x: Array) -> Array:
 
 def runs_down(x: Array) -> bool:
     """Whether neighbours in memory lie along columns, so that a kernel should work on the transpose."""
-    _, rows, columns = x.shape
-    return rows > 1 and (columns == 1 or 0 < abs(x.strides[1]) < abs(x.strides[2]))
+    return _runs_down(x.shape, x.strides)
+
+
+@lru_cache(maxsize=1024)
+def _runs_down(shape: Sizes, strides: Sizes) -> bool:
+    return shape[1] > 1 and (shape[2] == 1 or 0 < abs(strides[1]) < abs(strides[2]))
+
+
+def _flipped(sizes: Sizes) -> Sizes:
+    return sizes[0], sizes[2], sizes[1]
 
 
 def norms(on: Launcher, x: Array, axis: int) -> Array:
     """The norms along ``axis`` of a non-empty ``x``, as ``(batch, 1, lines)``, for ``read_norms``."""
     dtype = x.dtype
-    if runs_down(x):
-        x, axis = flip(x), 3 - axis
-    vector = _allows_vectors(on, x)
-    name = instance("row_norms" if axis == 2 else "column_norms", dtype, vector)
+    for name, blocks, layout, shape in _scan_passes(*_strided(x), on.address(x) % 16, axis):
+        partial = on.empty(shape, _NORMS)
+        on.launch(dtype, name, blocks, x, layout, shape[1], partial)
+        x = partial
+    return x
+
+
+@lru_cache(maxsize=256)
+def _scan_passes(
+    shape: Sizes, strides: Sizes, dtype: np.dtype[Any], offset: int, axis: int
+) -> Sequence[tuple[str, int, NDArray[Any], Sizes]]:
+    """Each pass's kernel, grid, layout of its input, and shape of its output."""
+    if _runs_down(shape, strides):
+        shape, strides, axis = _flipped(shape), _flipped(strides), 3 - axis
+    elements = _pack_length(shape, strides, dtype, offset)
+    name, passes = instance("row_norms" if axis == 2 else "column_norms", dtype, bool(elements)), []
     while True:
-        batch, rows, columns = x.shape
-        packs = columns // _elements(x, vector)
+        batch, rows, columns = shape
+        packs = columns // (elements or 1)
         lines, length = (rows, packs) if axis == 2 else (packs, rows)
         slices = min(_ceil(_SCAN_THREADS, batch * lines), _ceil(length, _SCAN_SHORTEST))
         slices = max(slices, _ceil(length, _SCAN_LONGEST))
         if axis == 2 and length >= _SCAN_SHORTEST:
             slices = _ceil(slices, _SCAN_NEIGHBOURS) * _SCAN_NEIGHBOURS
-        partial = on.empty((batch, slices, x.shape[3 - axis]), _NORMS)
-        on.launch(dtype, name, _ceil(batch * lines * slices, THREADS), x, _layout(x), slices, partial)
+        layout, shape = _layout(shape, strides, dtype), (batch, slices, shape[3 - axis])
+        passes.append((name, math.ceil(batch * lines * slices / THREADS), layout, shape))
         if slices == 1:
-            return partial
-        x, axis, vector, name = partial, 1, False, typed("merge_norms", "d")
+            return passes
+        strides = slices * shape[2] * _NORMS.itemsize, shape[2] * _NORMS.itemsize, _NORMS.itemsize
+        dtype, axis, elements, name = _NORMS, 1, 0, typed("merge_norms", "d")
 
 
 def read_norms(found: NDArray[Any], dtype: np.dtype[Any]) -> tuple[Doubles, Doubles]:
     """The 2-norms and lower bounds on the 1-norms, from a host copy of what ``norms`` gave for ``dtype``."""
+    return found[:, 0].real.copy(), found[:, 0].imag * _shrinking(dtype)
+
+
+@lru_cache
+def _shrinking(dtype: np.dtype[Any]) -> float:
     # Allow for the worst rounding of a thread's two sums, so that their ratio is never too large.
     shrink = 1 - 4 * _SCAN_LONGEST * float(np.finfo(dtype).eps)
     # The parts of a complex number add up to at most √2 times its size.
-    return found[:, 0].real.copy(), found[:, 0].imag * (shrink / math.sqrt(2 if dtype.kind == "c" else 1))
+    return shrink / math.sqrt(2 if dtype.kind == "c" else 1)
 
 
 def line_scales(
     on: Launcher, found: Array, batch: int, dtype: np.dtype[Any], safe: tuple[float, float]
-) -> Array:
-    """See ``Scan.down``. ``found`` is what ``norms`` gave, for the whole batch or for a broadcast matrix."""
-    scales = on.empty((batch, found.shape[2]), np.finfo(dtype).dtype)
-    least, most = (math.frexp(bound)[1] - 1 for bound in safe)
-    name, blocks = typed("line_scales", scales.dtype.char), _ceil(scales.size, THREADS)
-    on.launch(dtype, name, blocks, found, found.size, least, most, scales.size, scales)
-    return scales
+) -> tuple[Array, Array]:
+    """A ``Scan``'s two. ``found`` is what ``norms`` gave, for the whole batch or for a broadcast matrix."""
+    shape, real = (batch, found.shape[2]), _REAL[dtype.char]
+    down, up = on.empty(shape, real), on.empty(shape, real)
+    exponents = math.frexp(safe[0])[1] - 1, math.frexp(safe[1])[1] - 1
+    name, blocks = typed("line_scales", real.char), math.ceil(down.size / THREADS)
+    on.launch(dtype, name, blocks, found, found.size, *exponents, down.size, down, up)
+    return down, up
+
+
+def survey(on: Launcher, x: Array, places: Sequence[slice], closeness: float) -> Array:
+    """For ``read_survey``: what each row of a non-empty ``x`` holds at one or two sets of ``places``."""
+    (batch, rows, columns), numbers = x.shape, [0] * 6
+    for at, sample in enumerate(places):
+        chosen = range(columns)[sample]
+        numbers[3 * at : 3 * at + 3] = chosen.start, chosen.step, len(chosen)
+    if len(numbers) > 6 or max(numbers[2::3]) > FROM_EACH_LINE:
+        raise ValueError(f"a survey takes two samples of {FROM_EACH_LINE} entries at most, and not {places}")
+    findings = on.empty((batch, len(places), rows), _BYTE)
+    name, samples = typed("survey", x.dtype.char), _by_value(struct.pack("6qd", *numbers, closeness))
+    on.launch(
+        x.dtype,
+        name,
+        math.ceil(findings.size / THREADS),
+        x,
+        _layout(*_strided(x)),
+        samples,
+        len(places),
+        findings,
+    )
+    return findings
+
+
+def read_survey(findings: NDArray[Any]) -> Survey:
+    found = int(np.bitwise_or.reduce(findings, axis=None))
+    return Survey(bool(found & _HAS_REPEATS), bool(found & _HAS_FRACTIONS))
 
 
 def encode(on: TableLauncher, x: Array, scales: Scales, coefficients: Doubles) -> list[Array]:
     """See ``Lane.encode``. Shards take the orientation of ``x``, so reads and writes both coalesce."""
-    if runs_down(x):
+    if _runs_down(x.shape, x.strides):
         shards = encode(on, flip(x), Scales(scales.columns, scales.rows), flip(coefficients))
-        return [flip(shard) for shard in shards]
-    batch, rows, columns = x.shape
-    points, down, across = coefficients.shape
-    height, width = _ceil(rows, down), _ceil(columns, across)
+        return list(map(flip, shards))
+    (batch, rows, columns), (points, down, across), dtype = x.shape, coefficients.shape, x.dtype
+    shape = batch, -(-rows // down), -(-columns // across)
     # One allocation each, so that a shard is freed as soon as its own task is done.
-    shards = [on.empty((batch, height, width), x.dtype) for _ in range(points)]
+    shards = [on.empty(shape, dtype) for _ in range(points)]
     if points and x.size:
-        i, j = np.nonzero(coefficients.any(axis=0))
-        corners = np.stack([i * height, j * width], axis=1)
-        _combine(on, "encode", x, scales, coefficients[:, i, j], corners, shards)
+        used = np.logical_or.reduce(coefficients)
+        corners = np.array(used.nonzero()).T * shape[1:]
+        _combine(on, "encode", x, scales, coefficients[:, used], corners, shards)
     return shards
 
 
@@ -126,11 +188,19 @@ def decode(
     out: Array,
 ) -> None:
     """See ``Lane.decode``."""
-    corners = np.array(tiles, np.int64).reshape(-1, 2) * results[0].shape[1:]
-    inside = (corners < out.shape[1:]).all(axis=1)
-    if inside.any() and results[0].size:
-        blocks = [r if r.flags.c_contiguous else dense_copy(on, r) for r in results]
-        _combine(on, "decode", out, scales, weights[inside], corners[inside], blocks)
+    corners, inside = _corners(tuple(tiles), results[0].shape[1:], out.shape[1:])
+    if len(corners) and results[0].size:
+        if not all(map(_is_dense, results)):
+            results = [r if _is_dense(r) else dense_copy(on, r) for r in results]
+        _combine(on, "decode", out, scales, weights[inside], corners, results)
+
+
+@lru_cache(maxsize=64)
+def _corners(tiles: tuple[tuple[int, int], ...], tile: Sizes, whole: Sizes) -> tuple[Any, Any]:
+    """Where the tiles begin that lie inside the whole, and which those are."""
+    corners = np.array(tiles, np.int64).reshape(-1, 2) * tile
+    inside = (corners < whole).all(axis=1)
+    return corners[inside], inside
 
 
 def copy(on: Launcher, source: Array, out: Array) -> None:
@@ -142,10 +212,10 @@ def copy(on: Launcher, source: Array, out: Array) -> None:
         return
     if runs_down(out):
         source, out = flip(source), flip(out)
-    vector = _allows_vectors(on, source) and _allows_vectors(on, out)
-    name = instance("copy_window", out.dtype, vector)
-    blocks = _ceil(out.size // _elements(out, vector), THREADS)
-    on.launch(out.dtype, name, blocks, source, _layout(source), out, _layout(out))
+    elements = min(_pack_length(*_strided(x), on.address(x) % 16) for x in (source, out))
+    name = instance("copy_window", out.dtype, bool(elements))
+    blocks = math.ceil(out.size // (elements or 1) / THREADS)
+    on.launch(out.dtype, name, blocks, source, _layout(*_strided(source)), out, _layout(*_strided(out)))
 
 
 def dense_copy(on: Launcher, x: Array) -> Array:
@@ -166,7 +236,15 @@ def convert(on: Launcher, source: Array, out: Array) -> None:
     # The kernel is compiled with those of the narrower type, and int32 is only ever the product of int8.
     owner = np.dtype(np.int8) if source.dtype == np.int32 else min(source, out, key=_itemsize).dtype
     name = typed("convert", source.dtype.char, out.dtype.char)
-    on.launch(owner, name, _ceil(out.size, THREADS), source, _layout(source), out, _layout(out))
+    on.launch(
+        owner,
+        name,
+        math.ceil(out.size / THREADS),
+        source,
+        _layout(*_strided(source)),
+        out,
+        _layout(*_strided(out)),
+    )
 
 
 def converted(on: Launcher, x: Array, dtype: np.dtype[Any]) -> Array:
@@ -183,8 +261,10 @@ def accumulate(on: Launcher, source: Array, total: Array) -> None:
     if source.shape != total.shape or source.dtype != total.dtype:
         raise ValueError(f"cannot add {source.dtype} {source.shape} to {total.dtype} {total.shape}")
     if total.size:
-        name, blocks = typed("accumulate", total.dtype.char), _ceil(total.size, THREADS)
-        on.launch(total.dtype, name, blocks, source, _layout(source), total, _layout(total))
+        name, blocks = typed("accumulate", total.dtype.char), math.ceil(total.size / THREADS)
+        on.launch(
+            total.dtype, name, blocks, source, _layout(*_strided(source)), total, _layout(*_strided(total))
+        )
 
 
 def residuals(
@@ -197,14 +277,35 @@ def residuals(
     (batch, m, k), n = a.shape, b.shape[2]
     if (b.shape, c.shape, b.dtype) != ((batch, k, n), (batch, m, n), a.dtype):
         raise ValueError(f"{c.shape} is no product of {a.dtype} {a.shape} and {b.dtype} {b.shape}")
-    if not all(0 <= x.min() <= x.max() < size for x, size in zip(entries, c.shape, strict=True)):
-        raise ValueError(f"some of the entries lie outside {c.shape}")
+    entries = [np.asarray(x, np.int64) for x in entries]
+    for lines, size in zip(entries, c.shape, strict=True):
+        if np.maximum.reduce(lines.view(np.uint64)) >= size:  # or negative
+            raise ValueError(f"some of the entries lie outside {c.shape}")
     items, rows, columns = map(len, entries)
-    counts = items, max(1, min(_ceil(k, _RESIDUAL_TERMS), _RESIDUAL_SLICES)), rows, columns, 2 + 2 * squares
-    shares = on.empty(counts, np.dtype(np.float64))
-    name, blocks = typed("residuals", a.dtype.char, c.dtype.char), _ceil(math.prod(counts[:4]), THREADS)
-    tables = on.tables(*(x.astype(np.int64, copy=False) for x in entries))
-    on.launch(a.dtype, name, blocks, a, _layout(a), b, _layout(b), c, _layout(c), *counts, *tables, shares)
+    counts = (
+        items,
+        max(1, min(math.ceil(k / _RESIDUAL_TERMS), _RESIDUAL_SLICES)),
+        rows,
+        columns,
+        2 + 2 * squares,
+    )
+    shares = on.empty(counts, _FLOAT64)
+    name, blocks = typed("residuals", a.dtype.char, c.dtype.char), math.ceil(math.prod(counts[:4]) / THREADS)
+    tables = on.tables(*entries)
+    on.launch(
+        a.dtype,
+        name,
+        blocks,
+        a,
+        _layout(*_strided(a)),
+        b,
+        _layout(*_strided(b)),
+        c,
+        _layout(*_strided(c)),
+        *counts,
+        *tables,
+        shares,
+    )
     return shares
 
 
@@ -218,36 +319,33 @@ def _combine(
     blocks: Sequence[Array],
 ) -> None:
     """Launch encode or decode, which mirror each other: ``weights`` is (outputs, terms) in both."""
-    batch, height, width = shape = blocks[0].shape
-    outputs, terms = weights.shape
+    (batch, height, width), (outputs, terms), dtype = blocks[0].shape, weights.shape, whole.dtype
     # A kernel checks nothing, and one stray access ruins the process's CUDA context.
-    if batch != whole.shape[0] or any(b.shape != shape or b.dtype != whole.dtype for b in blocks):
-        raise ValueError(f"{kernel}: blocks must all be {whole.dtype} {(whole.shape[0], height, width)}")
+    if set(map(_form, blocks)) != {((len(whole), height, width), dtype)}:
+        raise ValueError(f"{kernel}: blocks must all be {dtype} {(len(whole), height, width)}")
     if len(blocks) != (outputs if kernel == "encode" else terms):
         raise ValueError(f"{kernel}: weights of shape {weights.shape} do not fit {len(blocks)} blocks")
 
-    real = np.finfo(whole.dtype).dtype
-    size = next((size for size in GROUP_SIZES if outputs <= size), GROUP_SIZES[-1])
-    groups = _ceil(outputs, size)
+    real, size = _REAL[dtype.char], GROUP_SIZES[0] if outputs <= GROUP_SIZES[0] else GROUP_SIZES[1]
+    groups = math.ceil(outputs / size)
     padded = np.zeros((groups * size, terms), real)
     padded[:outputs] = weights
-    addresses = np.array([on.address(block) for block in blocks], np.uint64)
-    factors = [_factors(x, (batch, lines), real) for x, lines in zip(scales, whole.shape[1:], strict=True)]
+    addresses = list(map(on.address, blocks))
     tables = on.tables(
-        *factors,
-        flip(padded.reshape(groups, size, terms)),
+        None if scales.rows is None else _factors(scales.rows, whole.shape[:2], real),
+        None if scales.columns is None else _factors(scales.columns, whole.shape[::2], real),
+        padded.reshape(groups, size, terms).mT,
         corners.astype(np.int64, copy=False),
-        addresses,
+        np.array(addresses, np.uint64),
     )
-    vector = _allows_vectors(on, whole) and width * whole.itemsize % 16 == 0 and not (addresses % 16).any()
-    grid = groups * _ceil(batch * height * width // _elements(whole, vector), THREADS)
-    name = instance(kernel, whole.dtype, vector, size)
-    on.launch(whole.dtype, name, grid, whole, _layout(whole), height, width, terms, outputs, *tables)
+    offset = math.gcd(16, on.address(whole), width * dtype.itemsize, *addresses) % 16
+    elements = _pack_length(*_strided(whole), offset)
+    grid = groups * math.ceil(batch * height * width // (elements or 1) / THREADS)
+    name = instance(kernel, dtype, bool(elements), size)
+    on.launch(dtype, name, grid, whole, _layout(*_strided(whole)), height, width, terms, outputs, *tables)
 
 
-def _factors(scales: Array | None, shape: tuple[int, int], real: np.dtype[Any]) -> Array | None:
-    if scales is None:
-        return None
+def _factors(scales: Array, shape: tuple[int, int], real: np.dtype[Any]) -> Array:
     if not isinstance(scales, np.ndarray):
         if (scales.shape, scales.dtype) != (shape, real):
             raise ValueError(
@@ -257,24 +355,27 @@ def _factors(scales: Array | None, shape: tuple[int, int], real: np.dtype[Any]) 
     return (scales if scales.shape == shape else np.broadcast_to(scales, shape)).astype(real, copy=False)
 
 
-def _allows_vectors(on: Launcher, x: Array) -> bool:
-    """Whether every row is a whole number of aligned 16-byte packs."""
-    batch, rows, columns = x.shape
-    steps = (x.strides[0] if batch > 1 else 0) | (x.strides[1] if rows > 1 else 0)
-    return x.strides[2] == x.itemsize and (on.address(x) | steps | columns * x.itemsize) % 16 == 0
-
-
-def _elements(x: Array, vector: bool) -> int:
-    return 16 // x.itemsize if vector else 1
+@lru_cache(maxsize=1024)
+def _pack_length(shape: Sizes, strides: Sizes, dtype: np.dtype[Any], address: int) -> int:
+    """The elements in 16 bytes, if every row is a whole number of such aligned packs; else 0."""
+    (batch, rows, columns), size = shape, dtype.itemsize
+    steps = (strides[0] if batch > 1 else 0) | (strides[1] if rows > 1 else 0)
+    return 16 // size if strides[2] == size and (address | steps | columns * size) % 16 == 0 else 0
 
 
 def _itemsize(x: Array) -> int:
     return x.itemsize
 
 
-def _layout(x: Array) -> NDArray[Any]:
-    real = x.itemsize // 2 if x.dtype.kind == "c" else x.itemsize
-    return np.array([(*x.shape, *(stride // real for stride in x.strides))], _LAYOUT)
+@lru_cache(maxsize=1024)
+def _layout(shape: Sizes, strides: Sizes, dtype: np.dtype[Any]) -> NDArray[Any]:
+    real = dtype.itemsize // 2 if dtype.kind == "c" else dtype.itemsize
+    return _by_value(struct.pack("6q", *shape, *(stride // real for stride in strides)))
+
+
+def _by_value(packed: bytes) -> NDArray[Any]:
+    """A structure as a kernel's argument. With named fields, NumPy would describe them at every launch."""
+    return np.frombuffer(packed, f"V{len(packed)}")
 
 
 def _ceil(a: int, b: int) -> int:

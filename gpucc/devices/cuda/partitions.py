@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from gpucc.devices.cuda import green
 from gpucc.devices.cuda.context import CudaContext
@@ -18,21 +16,10 @@ class Partition:
     """A stream on multiprocessors that no other partition has, until ``release`` or its collection."""
 
     def __init__(self, device: CudaContext, groups: list[green.Resource], free: list[green.Resource]) -> None:
-        self._cuda = device.xp.cuda
         self.multiprocessors = sum(group.count for group in groups)
-        with device.guarded():
-            self.stream = self._cuda.Stream.from_external(green.GreenStream(device.index, groups))
+        with device.activate():
+            self.stream = device.xp.cuda.Stream.from_external(green.GreenStream(device.index, groups))
         self.release = weakref.finalize(self, free.extend, groups)
-
-    @contextmanager
-    def aiming_cublas(self) -> Iterator[None]:
-        """This thread's handle belongs to the whole GPU, and would choose its kernels for that."""
-        handle = self._cuda.get_cublas_handle()
-        green.aim_cublas(handle, self.multiprocessors)
-        try:
-            yield
-        finally:
-            green.aim_cublas(handle, 0)
 
 
 class Partitions:
@@ -49,7 +36,7 @@ class Partitions:
                 f"update it, {remedy}"
             )
         try:
-            with device.activate():
+            with device.current:
                 self.total, groups = green.split(device.index)
             if not groups:
                 raise RuntimeError("its multiprocessors form no group")

@@ -12,18 +12,19 @@ from gpucc.errors import DeviceError
 _SWITCHES = {"f": "CUBLAS_EMULATE_SINGLE_PRECISION", "d": "CUBLAS_EMULATE_DOUBLE_PRECISION"}
 _BITS = "CUBLAS_FIXEDPOINT_EMULATION_MANTISSA_BIT_COUNT"
 _SPECIAL_VALUES = "CUBLAS_EMULATION_SPECIAL_VALUES_SUPPORT_MASK"  # bit 0: infinities, bit 1: NaN
+FULL_REDUCTIONS = 16  # CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION, a flag of the math mode
 _TF32_OVERRIDE = "NVIDIA_TF32_OVERRIDE"
 
 
-def compute_type(cublas: Any, handle: int, dtype: np.dtype[Any]) -> int:
-    """How cuBLAS is to multiply and add entries of ``dtype``."""
+def compute_type(cublas: Any, dtype: np.dtype[Any], math_mode: int = 0) -> int:
+    """How cuBLAS is to multiply and add entries of ``dtype``, on a handle in that mode."""
     if dtype.char in "dD":
         return cublas.CUBLAS_COMPUTE_64F
     if dtype.char == "b":
         return cublas.CUBLAS_COMPUTE_32I
     # The variable, or a mode that the caller has left on the thread's handle, can turn TF32 on inside cuBLAS.
     # The pedantic type prescribes the precision. Narrow operands have no digits to lose.
-    if dtype.char in "fF" and (_is_on(_TF32_OVERRIDE) or cublas.getMathMode(handle)):
+    if dtype.char in "fF" and (math_mode or _is_on(_TF32_OVERRIDE)):
         return cublas.CUBLAS_COMPUTE_32F_PEDANTIC
     return cublas.CUBLAS_COMPUTE_32F
 

@@ -25,7 +25,7 @@ _NAMES: dict[str, str] = {dtype.char: name for dtype, name in C_TYPES.items()}
 _NAMES |= {"e": "Half", "E": "BFloat", "b": "signed char", "i": "int"}
 _FILES = (
     *("common.cuh", "combine.cuh", "convert.cuh"),
-    *("scan.cu", "encode.cu", "decode.cu", "residuals.cu", "convert.cu", "copy.cu"),
+    *("scan.cu", "encode.cu", "decode.cu", "residuals.cu", "survey.cu", "convert.cu", "copy.cu"),
 )
 
 
@@ -42,11 +42,13 @@ def source() -> str:
     )
 
 
+@functools.cache
 def instance(kernel: str, dtype: np.dtype[Any], vector: bool, group: int | None = None) -> str:
     """The C++ name of one instance of a kernel template."""
     return f"{kernel}<{C_TYPES[dtype]}, {'true' if vector else 'false'}{f', {group}' if group else ''}>"
 
 
+@functools.cache
 def typed(kernel: str, *chars: str) -> str:
     """The C++ name of an instance whose template arguments are all types, given by ``dtype.char``."""
     return f"{kernel}<{', '.join(_NAMES[char] for char in chars)}>"
@@ -62,8 +64,10 @@ def instances(dtype: np.dtype[Any]) -> tuple[str, ...]:
     if own == "b":
         return typed("convert", own, own), typed("convert", own, "d"), typed("convert", "i", "d")
     if own in NARROW:
-        return typed("convert", own, own), typed("convert", own, "f"), typed("residuals", own, "f")
+        casts = typed("convert", own, own), typed("convert", own, "f")
+        return *casts, typed("residuals", own, "f"), typed("survey", own)
     names = {typed("merge_norms", "d"), typed("line_scales", own.lower()), typed("residuals", own, own)}
+    names.add(typed("survey", own))
     if double := {"f": "d", "F": "D"}.get(own):
         names |= {typed("convert", own, double), typed("convert", double, own), typed("accumulate", own)}
     for vector in (False, True):

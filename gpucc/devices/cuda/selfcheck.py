@@ -62,7 +62,7 @@ def _errors(lane: Lane, dtype: np.dtype[Any], t: int, shape: tuple[int, int, int
     a, b = lane.fetch(Buffer(host_a, CPU)), lane.fetch(Buffer(host_b, CPU))
     scans = [lane.start_scan(x, axis, (2.0**-20, 2.0**20)) for x, axis in [(a, 2), (b, 1)]]
     (row_norms, row_sums), (column_norms, _) = (scan.result() for scan in scans)
-    rows, columns = (np.exp2(np.frexp(norms)[1].astype(np.float64)) for norms in (row_norms, column_norms))
+    columns = np.exp2(np.frexp(column_norms)[1].astype(np.float64))
 
     # A product code with an orthogonal generator: it amplifies no error, and its transpose decodes.
     basis = blas.guarded(np.linalg.qr)(rng.standard_normal((t, t)))[0]
@@ -74,7 +74,7 @@ def _errors(lane: Lane, dtype: np.dtype[Any], t: int, shape: tuple[int, int, int
     wait()
     by_cublas = device.download(plain)
     coded, copied = (lane.fetch(Buffer(np.full(by_cublas.shape, np.nan, dtype), CPU)) for _ in range(2))
-    lane.decode(results, np.kron(basis, basis).T, list(np.ndindex(t, t)), Scales(rows, columns), coded)
+    lane.decode(results, np.kron(basis, basis).T, list(np.ndindex(t, t)), Scales(scans[0].up, columns), coded)
     lane.copy(coded, copied)
     residuals = lane.errors_at(a, b, plain, *map(np.arange, by_cublas.shape))
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpucc.devices.base import Array, Buffer
 from gpucc.devices.cuda.launches import dense_copy, flip, runs_down
-from gpucc.devices.cuda.streams import Queue, StreamStep
+from gpucc.devices.cuda.streams import Queue, Step
 
 CHUNK_BYTES = 16 << 20  # guessed: a power of two, as CuPy's pinned pool rounds up to one
 _CHUNKS_IN_FLIGHT = 2  # guessed: the host fills or empties one while the other crosses the bus
@@ -20,17 +20,17 @@ _CHUNKS_IN_FLIGHT = 2  # guessed: the host fills or empties one while the other 
 def upload(queue: Queue, source: NDArray[Any]) -> Buffer:
     """Start copying a host array to the queue's device. The source has been read when this returns."""
     core = _core(source)
-    with queue.step("upload") as step:
+    with Step(queue, "upload") as step:
         target = step.empty(core.shape, core.dtype)
     sent: deque[Any] = deque()
     offset = 0
     for chunk in _chunks(core):
         if len(sent) == _CHUNKS_IN_FLIGHT:
             queue.device.wait_for(sent.popleft())
-        with queue.step("upload", Buffer(target, queue.device)) as step:
-            staging = step.pinned(chunk.nbytes)
+        with Step(queue, "upload", Buffer(target, queue.device)) as step:
+            staging, address = step.pinned(chunk.nbytes)
             np.ndarray(chunk.shape, chunk.dtype, staging)[...] = chunk
-            (target.data + offset).copy_from_host_async(staging.ctypes.data, chunk.nbytes, queue.stream)
+            (target.data + offset).copy_from_host_async(address, chunk.nbytes, queue.stream)
         sent.append(step.done)
         offset += chunk.nbytes
     return Buffer(_like(source, target, queue.device.xp), queue.device, step.done)
@@ -59,9 +59,9 @@ def download(queue: Queue, source: Buffer, into: NDArray[Any] | None = None) -> 
     for chunk in _chunks(target):
         if len(sent) == _CHUNKS_IN_FLIGHT:
             receive()
-        with queue.step("download", dense) as step:
-            staging = step.pinned(chunk.nbytes)
-            (dense.array.data + offset).copy_to_host_async(staging.ctypes.data, chunk.nbytes, queue.stream)
+        with Step(queue, "download", dense) as step:
+            staging, address = step.pinned(chunk.nbytes)
+            (dense.array.data + offset).copy_to_host_async(address, chunk.nbytes, queue.stream)
         sent.append((step.done, staging, chunk))
         offset += chunk.nbytes
     while sent:
@@ -69,14 +69,14 @@ def download(queue: Queue, source: Buffer, into: NDArray[Any] | None = None) -> 
     return _like(source.array, target, np)
 
 
-def start_download(step: StreamStep, dense: Array) -> Callable[[], NDArray[Any]]:
+def start_download(step: Step, dense: Array) -> Callable[[], NDArray[Any]]:
     """End a step by copying a row-major array of any shape to the host. The function waits for that copy."""
     device, done, shape, dtype = step.device, step.done, dense.shape, dense.dtype
     if not 0 < dense.nbytes <= CHUNK_BYTES:
         later = Buffer(dense.reshape(1, 1, dense.size), device, done)
         return lambda: download(device.outbound, later).reshape(shape)
-    staging = step.pinned(dense.nbytes)
-    dense.data.copy_to_host_async(staging.ctypes.data, dense.nbytes, step.stream)
+    staging, address = step.pinned(dense.nbytes)
+    dense.data.copy_to_host_async(address, dense.nbytes, step.stream)
 
     def receive() -> NDArray[Any]:
         device.wait_for(done)
@@ -88,7 +88,7 @@ def start_download(step: StreamStep, dense: Array) -> Callable[[], NDArray[Any]]
 def from_peer(queue: Queue, source: Buffer, source_queue: Queue) -> Buffer:
     """Start copying a buffer of another GPU. The driver goes through the host if the two are not linked."""
     dense = _dense_core(source_queue, source)
-    with queue.step("peer copy", dense) as step:
+    with Step(queue, "peer copy", dense, peers=True) as step:
         target = step.empty(dense.array.shape, dense.array.dtype)
         target.data.copy_from_device_async(dense.array.data, target.nbytes, queue.stream)
     return Buffer(_like(source.array, target, queue.device.xp), queue.device, step.done)
@@ -114,7 +114,7 @@ def _dense_core(queue: Queue, source: Buffer) -> Buffer:
     core = Buffer(_core(source.array), source.device, source.ready)
     if core.array.flags.c_contiguous:
         return core
-    with queue.step("copy", core) as step:
+    with Step(queue, "copy", core) as step:
         dense = dense_copy(step, core.array)
     return Buffer(dense, source.device, step.done)
 

@@ -22,7 +22,9 @@ def decode(tasks: CodedTasks, progress: Progress, decoding: Decoding, lane: Lane
         result, tile = progress.results[point], scheme.tiles.get(point)
         if tile is None:
             if decoding.tiles:
-                coded.append(lane.fetch(result.buffer))
+                coded.append(
+                    result.buffer if result.buffer.device is lane.device else lane.fetch(result.buffer)
+                )
             continue
         tiles.append(tile)
         if not (result.task.in_place and c is out) and point in tasks.layout.windows:
@@ -30,7 +32,7 @@ def decode(tasks: CodedTasks, progress: Progress, decoding: Decoding, lane: Lane
             lane.copy(lane.fetch(result.buffer), window)
             c.ready = window.ready
     if decoding.tiles:
-        rows, columns = tasks.left.lines, tasks.right.lines
+        rows, columns = tasks.left, tasks.right
         weights = decoding.weights
         if tiles:
             # Points are sorted, so the tiles' weights come first. One pass over C scales the known tiles and

@@ -12,8 +12,9 @@ from gpucc.codes import Code, Scheme, Uncoded, UncodedHalf, scheme_of
 from gpucc.core.memory import capacity_for, check_fixed_bits_fit, fitting_piece
 from gpucc.core.promise import working_type
 from gpucc.core.request import HOST, Ban, Request
-from gpucc.core.shapes import Shape, fixed_blocks, task_cost
+from gpucc.core.shapes import Shape, fixed_blocks, task_cost, task_count
 from gpucc.core.steps import Arithmetic, Claim, Steps
+from gpucc.devices import get_device
 from gpucc.errors import CapacityError
 from gpucc.methods.coded.product import CodedMethod
 from gpucc.methods.coded.readings import LiveReadings
@@ -22,15 +23,35 @@ from gpucc.tasks.pool import Pool
 
 _SCRATCH_SHARE = 0.2  # guessed: of a tight plan's memory, for the certificate's three or so temporary arrays
 _CPU_SCRATCH, _GPU_SCRATCH = 1 << 20, 1 << 24  # guessed: entries in each, where memory is ample
+_KEPT = 256  # guessed
+
+Kept = dict[Any, Steps]
 
 
 class Fitter:
-    """For one request, and the pool as it is now."""
+    """For one request, and the pool as it is now. ``kept`` has the steps that memory did not constrain."""
 
-    def __init__(self, request: Request, arithmetic: Arithmetic, pool: Pool, readings: LiveReadings) -> None:
+    def __init__(
+        self, request: Request, arithmetic: Arithmetic, pool: Pool, readings: LiveReadings, kept: Kept
+    ) -> None:
         self.request, self.arithmetic, self.home = request, arithmetic, readings.home(request)
         self._pool, self._pool_size, self._task_limit = pool, readings.workers(), readings.task_limit()
         self._capacity, self._longest = capacity_for(request, self.home), arithmetic.longest(request.shape)
+        self._kept = kept
+
+    def steps(self, code: Code, redundancy: float) -> Steps:
+        """``fit``, which is worked out again only if something that it depends on has changed."""
+        pool = self.home, self._pool_size, self._task_limit
+        # Codes of two classes may be equal, and a report names the user's.
+        steps = self._kept.get(key := (self.request, self.arithmetic, pool, code, type(code), redundancy))
+        if steps and steps.claim.nbytes <= self._capacity:
+            return Steps(*steps[:4], Claim(self.home, steps.claim.nbytes, self._capacity))
+        steps = self.fit(code, redundancy)
+        if not steps.short_of_memory:
+            if len(self._kept) >= _KEPT:
+                self._kept.clear()
+            self._kept[key] = steps
+        return steps
 
     def fit(self, code: Code, redundancy: float, piece: Shape | None = None) -> Steps:
         """Raises ``CapacityError`` if no piece fits. One that is given is taken as it is."""
@@ -42,8 +63,9 @@ class Fitter:
             self._pool,
             code,
             redundancy,
+            task_count(scheme, redundancy),
             dtype,
-            home,
+            get_device(home),
             self._pool_size,
             narrow=arithmetic.narrow is not None,
             repeats=request.values.repeats,

@@ -7,7 +7,7 @@ import statistics
 import time
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import cast
 
 from gpucc.codes import Code, Systematic, Uncoded, scheme_of
@@ -20,7 +20,7 @@ from gpucc.delay.model import Candidate
 from gpucc.delay.selection import Choice, Offer, Selector, Views
 from gpucc.errors import CapacityError
 from gpucc.methods.coded import candidates
-from gpucc.methods.coded.fitting import Fitter
+from gpucc.methods.coded.fitting import Fitter, Kept
 from gpucc.methods.coded.product import CodedMethod
 from gpucc.methods.coded.readings import LiveReadings
 from gpucc.scheduling import WorkerView
@@ -45,10 +45,11 @@ class CodedPlanner:
     def __init__(self, settings: Settings, pool: Pool) -> None:
         self._settings, self._pool, self._readings = settings, pool, LiveReadings(pool)
         self._selector = Selector(settings.policy, settings.margin, time.perf_counter)
+        self._kept: Kept = {}
 
     def plan(self, request: Request, arithmetic: Arithmetic, *, explain: bool) -> Steps:
         """To ``explain`` adds the split, the delay and the runners-up, and changes nothing else."""
-        settings, fitter = self._settings, Fitter(request, arithmetic, self._pool, self._readings)
+        settings, fitter = self._settings, Fitter(request, arithmetic, self._pool, self._readings, self._kept)
         code, redundancy = settings.code, settings.redundancy
         if arithmetic.promise.fixed_bits:
             steps = fitter.with_fixed_bits(redundancy or 1.0)
@@ -57,7 +58,7 @@ class CodedPlanner:
             return fitter.fit(Uncoded(code.t), 1.0)
         selects = settings.policy != "adaptive" and (request.open_loop or settings.arrival_rate)
         if code and redundancy and not (selects or explain):
-            return fitter.fit(code, redundancy)
+            return fitter.steps(code, redundancy)
         key = _key(request, arithmetic)
         try:
             return self._choose(key, fitter, explain)
@@ -73,7 +74,7 @@ class CodedPlanner:
             return views, rate if request.open_loop else self._settings.arrival_rate
 
         def fitted(choice: Choice) -> Steps:
-            steps = fitter.fit(*choice.candidate.label)
+            steps = fitter.steps(*choice.candidate.label)
             if choice.workers is None:
                 return steps
             return steps._replace(method=cast(CodedMethod, steps.method)._replace(workers=choice.workers))
@@ -170,6 +171,7 @@ def _overlap(request: Request) -> int:
     return 1 if not request.streamed else _SUBMITTED if request.open_loop else _MAPPED
 
 
+@lru_cache(maxsize=256)
 def _key(request: Request, arithmetic: Arithmetic) -> Hashable:
     """What like products share: each size is cut to its leading three bits, and magnitudes to limbs."""
     spare = [max(0, size.bit_length() - 3) for size in request.shape]

@@ -18,17 +18,18 @@ from gpucc.core.plan import Plan
 from gpucc.core.problem import Problem
 from gpucc.core.promise import Promise
 from gpucc.core.reports import Report
-from gpucc.core.request import HOST, Ban
+from gpucc.core.request import Ban
 from gpucc.core.retry import Retry, rounds_badly
-from gpucc.core.shapes import Shape, task_cost, task_count, whole_cost
+from gpucc.core.shapes import Shape, task_cost, whole_cost
 from gpucc.delay.costs import batch_length
-from gpucc.devices import CPU, Array, Buffer, get_device
+from gpucc.devices import CPU, Array, Buffer, Device
 from gpucc.errors import AccuracyError
 from gpucc.methods.coded.blame import culprits
 from gpucc.methods.coded.decoding import decode
-from gpucc.methods.coded.encoder import Encoder, twins
+from gpucc.methods.coded.encoder import Encoder
 from gpucc.methods.coded.staging import Download
 from gpucc.methods.coded.tasks import CodedTasks
+from gpucc.methods.coded.tiling import layout_of
 from gpucc.tasks.group import TaskGroup
 from gpucc.tasks.members import Member
 from gpucc.tasks.pool import Pool
@@ -36,6 +37,7 @@ from gpucc.tasks.state import Progress, Result
 from gpucc.verify.certificate import Certifier
 from gpucc.verify.inspection import SAMPLE_MARGIN, Inspector, may_round_too_far, plain_error
 from gpucc.verify.scaling import patch
+from gpucc.verify.wholeness import round_if_whole
 
 T = TypeVar("T")
 
@@ -46,8 +48,9 @@ class CodedMethod(NamedTuple):
     pool: Pool
     code: Code
     redundancy: float
+    tasks: int
     dtype: np.dtype[Any]
-    home: str  # the device that encodes and decodes
+    home: Device  # which encodes and decodes
     pool_size: int
     narrow: bool = False  # tensor cores read the plain tiles' blocks in a type of their own
     repeats: bool = False  # the sums may round badly
@@ -57,10 +60,6 @@ class CodedMethod(NamedTuple):
     workers: tuple[int, ...] | None = None  # those selected; None for all
     forecast: Plan = Plan()  # its split, delay, runners-up and note
 
-    @property
-    def tasks(self) -> int:
-        return task_count(scheme_of(self.code), self.redundancy)
-
     def memory(self, shape: Shape, promise: Promise) -> int:
         """The peak of shards and results, with two tasks at each worker."""
         scheme, tasks, held = scheme_of(self.code), self.tasks, 2 * self.pool_size
@@ -69,8 +68,9 @@ class CodedMethod(NamedTuple):
             # Nothing on a good day. On a bad one, a second C and the shards of a few parities.
             total = whole.c_bytes + min(held, tasks - scheme.threshold + 1) * (a + b + 2 * c)
         else:
-            of_a = min(tasks, batch_length(scheme.rows * scheme.inner, a, self.home != HOST) + held)
-            of_b = min(tasks, batch_length(scheme.columns * scheme.inner, b, self.home != HOST) + held)
+            on_gpu = self.home is not CPU
+            of_a = min(tasks, batch_length(scheme.rows * scheme.inner, a, on_gpu) + held)
+            of_b = min(tasks, batch_length(scheme.columns * scheme.inner, b, on_gpu) + held)
             total = of_a * a + of_b * b + (tasks + 1) * c
         if self.narrow and self._scans(promise):  # the operands are widened first
             total += whole.a_bytes + whole.b_bytes
@@ -82,7 +82,7 @@ class CodedMethod(NamedTuple):
         return replace(self.forecast, code=self.code, redundancy=self.redundancy, tasks=self.tasks)
 
     def prepared(self, promise: Promise, context: Context, pieces: int) -> AbstractContextManager[Any]:
-        encoder = get_device(self.home) if self.home != HOST or self._scans(promise) else None
+        encoder = self.home if self.home is not CPU or self._scans(promise) else None
         return self.pool.working(context, pieces, self.dtype, encoder, fixed_bits=promise.fixed_bits)
 
     @np.errstate(all="ignore")
@@ -112,7 +112,8 @@ class CodedProduct:
     ) -> None:
         self._method, self._a, self._b, self._promise = method, a, b, promise
         self._group, self._context, self._scheme = group, context, scheme_of(method.code)
-        self._source, self._lanes = b.operand.device, method.pool.lanes(get_device(method.home))
+        self._problem = Problem(a.operand, b.operand, promise.dtype)
+        self._source, self._lanes = b.operand.device, method.pool.lanes(method.home)
         self._tasks, self._download = self._encoded(), None
         if self._tasks.device is not self._source and self._scheme.systematic and not self._scheme.upper_only:
             batch, m, _, n = self._tasks.shape
@@ -132,7 +133,7 @@ class CodedProduct:
             tasks.next_task,
             scheme.threshold,
             method.tasks,
-            task_cost(scheme, tasks.shape, tasks.dtype),
+            tasks.layout.cost,
             workers=method.workers,
             announces=self._download is not None,
             prefer=tasks.assigner.prefer,
@@ -153,27 +154,23 @@ class CodedProduct:
             del c, work, progress, results
 
     def _encoded(self) -> CodedTasks:
-        scheme, lanes, fixed_bits = self._scheme, self._lanes, self._promise.fixed_bits
-        count, adopt = self._method.tasks, self._source.adopt
-        points = list(scheme.points(count))
-        left = Encoder(adopt(self._a.read()), scheme, lanes.intake, lanes.encode, fixed_bits=fixed_bits)
-        right = Encoder(
-            adopt(self._b.read()), scheme, lanes.intake, lanes.encode, left, fixed_bits=fixed_bits
-        )
-        left.expect(points)
-        right.expect(points, twins(scheme, count))
-        if self._promise.verify or not scheme.tiles.keys() >= set(points):
-            if self._method.speculates:
+        method, (intake, encode, _), fixed_bits = self._method, self._lanes, self._promise.fixed_bits
+        a, b = self._source.adopt_all(self._a.read(), self._b.read())
+        shape = Shape._make((*a.array.shape, b.array.shape[2]))
+        layout = layout_of(self._scheme, shape, method.dtype, method.tasks)
+        left = Encoder(a, layout, intake, encode, fixed_bits=fixed_bits)
+        right = Encoder(b, layout, intake, encode, left, fixed_bits=fixed_bits)
+        if self._promise.verify or layout.coded_points:
+            if method.speculates:
                 left.scan_ahead()
                 right.scan_ahead()
             else:
                 _ = right.lines  # scan both now, so that no task waits for it
-        return CodedTasks(scheme, left, right, points)
+        return CodedTasks(layout, left, right)
 
     def _is_ordinary(self) -> bool:
         """The host's look at the operands, which it takes while a speculative product runs."""
-        problem = Problem(self._a.operand, self._b.operand, self._promise.dtype)
-        if not self._promise.whole and problem.has_repeats() != self._method.repeats:
+        if not self._promise.whole and self._problem.has_repeats() != self._method.repeats:
             return False
         return self._tasks.right.agrees()
 
@@ -240,7 +237,8 @@ class CodedProduct:
             operands, judged = (tasks.left.plain, tasks.right.plain), True
             sampled = SAMPLE_MARGIN * plain_error(self._lanes.decode, *operands, c, fixed=promise.fixed_bits)
             measured = sampled if promise.fixed_bits else max(measured, sampled)  # no chance may decide bits
-        self._context.record(Report(method.code, verified=promise.verify))
+        if self._context.streamed:  # only a job has a report
+            self._context.record(Report(method.code, verified=promise.verify))
         if judged and measured > tolerance:
             raise rounds_badly(narrow=method.narrow)
         amplification = max(1.0, decoding.amplification)
@@ -254,21 +252,21 @@ class CodedProduct:
         tasks, recomputed = self._tasks, 0
         self._lanes.decode.wait(c)
         if decoding.tiles and self._promise.componentwise:
-            with c.device.stage("certify"):
-                recomputed = self._certify(c, decoding, error)
-        self._context.record(Report(error_estimate=error, recomputed=recomputed))
+            recomputed = self._certify(c, decoding, error)
+        if self._context.streamed:
+            self._context.record(Report(error_estimate=error, recomputed=recomputed))
         array = c.array
         if c.device is not self._source:
             c = c.device.adopt(array)  # which orders the download after what this thread has written since
             kept = {r.buffer for p, r in results.items() if self._scheme.tiles.get(p) not in decoding.tiles}
             array = self._download.finish(c, kept) if self._download else c.device.download(c)
-        if decoding.tiles or self._promise.verify:
+        if (decoding.tiles or self._promise.verify) and not tasks.right.lines.ordinary:
             patch(self._a.read(), self._b.read(), array, tasks.left.lines.special, tasks.right.lines.special)
-        return array
+        return round_if_whole(array, self._problem) if decoding.tiles and not self._promise.whole else array
 
     def _certify(self, c: Buffer, decoding: Decoding, error: float) -> int:
         """Recompute the decoded entries that cannot be certified, and count them."""
-        operands, a, b = self._tasks.scanned(), self._a.operand, self._b.operand
+        operands = self._tasks.scanned()
         certifier = Certifier(
             operands, c.array, self._lanes.decode, error, self._promise, self._method.scratch
         )
@@ -280,9 +278,9 @@ class CodedProduct:
             ]
         if not (suspects := certifier.suspects(windows)):
             return 0
-        spans = -(-a.stack.shape[2] // self._tasks.shape.k)
+        spans = -(-self._a.operand.stack.shape[2] // self._tasks.shape.k)
         largest = operands.rows.up.max() * operands.columns.up.max() * spans
-        if certifier.noise * largest < 0.5 and b.is_whole() and a.is_whole():
+        if certifier.noise * largest < 0.5 and self._problem.is_whole():
             return 0  # rounding to whole numbers will remove all of the noise
         return certifier.repair(suspects, self._group.check_time)
 

@@ -5,13 +5,13 @@ Plain tiles need only their own blocks. So these cross the bus one by one, while
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc import threads
 from gpucc.codes import Point
 from gpucc.devices import Buffer, Lane
 from gpucc.methods.coded.tiling import block
@@ -24,7 +24,7 @@ class Upload:
 
     def __init__(self, source: Buffer, lane: Lane, axis: int, count: int) -> None:
         self._source, self._lane, self._axis, self._count = source, lane, axis, count
-        self._lock = threading.RLock()
+        self._lock = threads.RLock()
         self._whole = source if source.device is lane.device else None
         self._filling: Buffer | None = None  # it becomes the whole
         self._sent: dict[int, Buffer] = {}

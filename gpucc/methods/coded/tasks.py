@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 
-from gpucc.codes import Point, Scheme
-from gpucc.core.shapes import Shape, whole_cost
+from gpucc.codes import Point
 from gpucc.devices import CPU, Buffer
 from gpucc.methods.coded.assignment import Assigner
 from gpucc.methods.coded.encoder import Encoder
-from gpucc.methods.coded.tiling import layout_of
+from gpucc.methods.coded.tiling import Layout
 from gpucc.tasks.state import Task, Vacancy
 from gpucc.verify.scaling import Scanned
 from gpucc.workers.base import Work
@@ -19,23 +17,22 @@ from gpucc.workers.base import Work
 class CodedTasks:
     """The coordinator asks it for tasks, and the workers' threads for their work."""
 
-    def __init__(self, scheme: Scheme, left: Encoder, right: Encoder, points: Sequence[Point]) -> None:
-        self.scheme, self.left, self.right = scheme, left, right
-        self.device, self.dtype = right.device, right.dtype
-        self.shape = Shape._make((*left.shape, right.shape[2]))
-        self.layout = layout_of(scheme, self.shape)
-        self.assigner = Assigner(scheme, points)
+    def __init__(self, layout: Layout, left: Encoder, right: Encoder) -> None:
+        self.layout, self.left, self.right, self.device = layout, left, right, right.device
+        self.scheme, self.shape, self.dtype = layout.scheme, layout.shape, layout.dtype
+        self.assigner = Assigner(self.scheme, layout.points)
         # A C for the tasks to write their tiles into. Fixed bits need the same call of BLAS everywhere.
-        self.out = self.new_output() if scheme.systematic and not right.fixed_bits else None
-        self._flops_per_term = whole_cost(Shape(1, 1, 1, 1), self.dtype).flops
+        self.out = self.new_output() if self.scheme.systematic and not right.fixed_bits else None
         self._writers: dict[Point, Task] = {}
+        self._scanned: Scanned | None = None
 
     def scanned(self) -> Scanned:
-        return Scanned(self.left.buffer, self.right.buffer, self.left.lines, self.right.lines)
+        if self._scanned is None:
+            self._scanned = Scanned(self.left.buffer, self.right.buffer, self.left.lines, self.right.lines)
+        return self._scanned
 
     def new_output(self) -> Buffer:
-        with self.device.activate():
-            return self.device.adopt(self.device.xp.empty((*self.shape[:2], self.shape.n), self.dtype))
+        return self.device.new_result((*self.shape[:2], self.shape.n), self.dtype)
 
     def next_task(self, vacancy: Vacancy) -> Task:
         member, reinforcing, owner, outstanding = vacancy
@@ -43,16 +40,16 @@ class CodedTasks:
         point = self.assigner.assign(
             member.number, owner.results, outstanding, extra=reinforcing, remote=device is not self.device
         )
-        writes = (device or CPU) is self.device and not (reinforcing or owner.offered)
+        writes = self.out and (device or CPU) is self.device and not (reinforcing or owner.offered)
         out = self._window(point) if writes else None
-        batch, m, k, n = self.layout.tiles.get(point, self.layout.coded)
+        result, flops = self.layout.tiles.get(point, self.layout.coded)
         task = Task(
             point,
             member,
-            partial(self._work, out, self._flops_per_term * (batch * m * k * n)),
+            partial(self._work, out, flops),
             reinforcing=reinforcing,
-            expected=((batch, m, n), self.dtype),
-            intake=self.right.intake,
+            expected=result,
+            intake=None if device is self.device else self.right.intake,
             in_place=out is not None,
         )
         if out is not None:

@@ -1,35 +1,63 @@
-"""Where a code's blocks lie in a product of a given shape."""
+"""All that a code's job has in common with any other of its shape: points, blocks, costs and coefficients."""
 
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpucc.codes import Point, Scheme
-from gpucc.core.shapes import Shape, task_shape
+from gpucc.core.shapes import Shape, task_cost, task_shape, whole_cost
 
 
-class TileLayout(NamedTuple):
-    """Worked out once for a shape, so that a task only looks its part up."""
-
-    windows: dict[Point, tuple[slice, slice]]  # in C, of the tiles that hold more than padding
-    tiles: dict[Point, Shape]  # of the tasks that compute tiles
-    coded: Shape  # of every other task
+class TaskForm(NamedTuple):
+    result: tuple[tuple[int, int, int], np.dtype[Any]]  # its shape and type
+    flops: float
 
 
+class Layout:
+    """Of a job of ``count`` tasks. It is worked out once, so that a task only looks its part up."""
+
+    def __init__(self, scheme: Scheme, shape: Shape, dtype: np.dtype[Any], count: int) -> None:
+        self.scheme, self.shape, self.dtype = scheme, shape, dtype
+        self.points, self.cost = tuple(scheme.points(count)), task_cost(scheme, shape, dtype)
+        self.coded_points = [point for point in self.points if point not in scheme.tiles]
+        self.twins = _twins(scheme, self.points)
+        self.coefficients = lru_cache(16)(scheme.coefficients)  # of a tuple of points
+        self.windows: dict[Point, tuple[slice, slice]] = {}  # in C, of the tiles that hold more than padding
+        self.tiles: dict[Point, TaskForm] = {}  # of the tasks that compute tiles
+        self.coded = self._form(task_shape(scheme, shape))  # of every other task
+        for point, (row, column) in scheme.tiles.items():
+            rows, columns = block(row, scheme.rows, shape.m), block(column, scheme.columns, shape.n)
+            height, width = rows.stop - rows.start, columns.stop - columns.start
+            if height and width:
+                self.windows[point] = rows, columns
+            self.tiles[point] = self._form(Shape(shape.batch, height or 1, shape.k, width or 1))
+
+    def _form(self, task: Shape) -> TaskForm:
+        return TaskForm(((task.batch, task.m, task.n), self.dtype), whole_cost(task, self.dtype).flops)
+
+
+layout_of = lru_cache(maxsize=32)(Layout)
+
+
+@lru_cache(maxsize=1024)
 def block(index: int, count: int, size: int) -> slice:
     """Block ``index`` of ``size`` lines cut in ``count``. It is empty if it holds padding alone."""
     step = -(-size // count)
     return slice(min(index * step, size), min((index + 1) * step, size))
 
 
-@lru_cache(maxsize=32)
-def layout_of(scheme: Scheme, shape: Shape) -> TileLayout:
-    layout = TileLayout({}, {}, task_shape(scheme, shape))
-    for point, (row, column) in scheme.tiles.items():
-        rows, columns = block(row, scheme.rows, shape.m), block(column, scheme.columns, shape.n)
-        height, width = rows.stop - rows.start, columns.stop - columns.start
-        if height and width:
-            layout.windows[point] = rows, columns
-        layout.tiles[point] = Shape(shape.batch, height or 1, shape.k, width or 1)
-    return layout
+@lru_cache(maxsize=64)
+def _twins(scheme: Scheme, points: tuple[Point, ...]) -> dict[Point, Point]:
+    """For a job's points, the first point with the same shard of B; empty unless few shards are distinct.
+
+    PolyDot's β depends on x only through ``T_t(x)``, which takes each value t times if t divides the count.
+    """
+    if scheme.systematic:
+        return {}
+    first: dict[bytes, Point] = {}
+    betas = scheme.coefficients(points)[1] + 0.0
+    found = {p: first.setdefault(beta.tobytes(), p) for p, beta in zip(points, betas, strict=True)}
+    return found if len(first) <= min(len(points) // 2, 2.5 * scheme.inner * scheme.columns) else {}

@@ -22,7 +22,7 @@ from gpucc.codes.parity import Part, Recovery
 from gpucc.devices import CPU, Buffer, Lane
 from gpucc.devices.base import Doubles
 from gpucc.methods.resident.source import HOST_LANE, StripeSource
-from gpucc.verify.scaling import Lines, equilibrate, safe_range
+from gpucc.verify.scaling import Lines, safe_range
 from gpucc.workers.base import Shard
 
 _ALL = slice(None)
@@ -67,7 +67,7 @@ class Assembly(ABC):
     @cached_property
     def columns(self) -> Lines:
         scan = HOST_LANE.scan(Buffer(self.host_b[None], CPU), 1)
-        return equilibrate(*scan, self.inner, self.source.dtype, self.lines)
+        return Lines(*scan, self.inner, self.source.dtype, self.lines)
 
     @abstractmethod
     def variant(self, parts: Sequence[Part], recoveries: Recoveries) -> Hashable:
@@ -79,7 +79,7 @@ class Assembly(ABC):
 
     def any_operand(self, part: Part) -> Shard:
         """For a task whose result will not be used."""
-        return Shard.of(self.b.view(slice(self.source.height_of(part) if self.transposed else None), _ALL))
+        return Shard(self.b.view(slice(self.source.height_of(part) if self.transposed else None), _ALL))
 
     @abstractmethod
     def result_shape(self, parts: Sequence[Part]) -> tuple[int, ...]: ...
@@ -144,7 +144,7 @@ class Stacking(Assembly):
 
     @cached_property
     def _whole(self) -> Shard:
-        return Shard.of(self.b, shared=True)
+        return Shard(self.b, shared=True)
 
     def _restore(self, recovery: Recovery, parities: NDArray[Any], c: NDArray[Any]) -> None:
         source, (inverse, weights, _, _) = self.source, recovery.solve()
@@ -169,15 +169,15 @@ class Summing(Assembly):
     def operand(self, parts: tuple[Part, ...], recoveries: Recoveries) -> Shard:
         source, lane = self.source, self.source.lane
         if self.variant(parts, recoveries):
-            return Shard.of(Buffer(self.host_operand(parts, recoveries)[None], CPU))
+            return Shard(Buffer(self.host_operand(parts, recoveries)[None], CPU))
         found = runs(parts, source.height, source.m)
         if len(found) == 1:
-            return Shard.of(self.b.view(found[0][2], _ALL))
+            return Shard(self.b.view(found[0][2], _ALL))
         gathered = lane.empty((1, found[-1][1].stop, self.n), source.dtype)
         for _, inside, outside in found:
             lane.copy(self.b.view(outside, _ALL), window := gathered.view(inside, _ALL))
             gathered.ready = window.ready
-        return Shard.of(gathered)
+        return Shard(gathered)
 
     def host_operand(self, parts: Sequence[Part], recoveries: Recoveries) -> NDArray[Any]:
         changed, band = self._changed(recoveries), self.source.band

@@ -8,9 +8,10 @@ from typing import Any, TypeVar, cast
 
 from gpucc.codes import Code
 from gpucc.core.operand import Cut, Operand
-from gpucc.core.sampling import look_for_repeats
+from gpucc.core.sampling import survey
 from gpucc.core.stack import Stack, Window
 from gpucc.devices import Array
+from gpucc.devices.base import Survey
 from gpucc.devices.cpu_memory import drop_mapped_pages, mapping_of
 from gpucc.errors import GpuccError
 from gpucc.methods.resident.layout import Protection
@@ -67,18 +68,16 @@ class ResidentOperand(Operand):
         super().__init__(Stack(array[None]))
         self.matrix, self.transposed, self.conjugated = matrix, transposed, conjugated
 
-    def look_ahead(self, axis: int, roundoff: float | None) -> None:
-        """Its answers are kept, so only its first product waits for them."""
-
     def has_repeats(self, axis: int, roundoff: float) -> bool:
         array = self.stack.array
-        if roundoff not in self._repeats and mapping_of(array) is not None:  # never much of it in memory
+        if roundoff not in self._surveys and mapping_of(array) is not None:  # never much of it in memory
             step = array.shape[1] if self.transposed else max(1, _MAPPED_BYTES // array[0, 0].nbytes)
-            found = False
+            found = Survey(False)
             for top in range(0, array.shape[1], step):
-                found = found or look_for_repeats(Stack(array[:, top : top + step]), axis, roundoff)()
+                if not found.repeats:
+                    found = survey(Stack(array[:, top : top + step]), axis, roundoff)()
                 drop_mapped_pages(array)
-            self._repeats[roundoff] = found
+            self._surveys[roundoff] = found
         return super().has_repeats(axis, roundoff)
 
     def kept(self, window: Window, cut: Cut) -> Array:

@@ -14,6 +14,7 @@ from gpucc.core.context import Context
 from gpucc.core.memory import capacity_for, check_fixed_bits_fit, fitting_piece
 from gpucc.core.operand import Block, Cut, Operand
 from gpucc.core.plan import Plan
+from gpucc.core.problem import Problem
 from gpucc.core.promise import Promise
 from gpucc.core.request import HOST, Ban, Request
 from gpucc.core.retry import Retry
@@ -27,6 +28,7 @@ from gpucc.methods.resident.placer import Placer
 from gpucc.methods.resident.product import ResidentProduct
 from gpucc.methods.resident.source import StripeSource
 from gpucc.tasks.pool import Pool
+from gpucc.verify.wholeness import round_if_whole
 
 
 class ResidentMethod(NamedTuple):
@@ -67,8 +69,10 @@ class ResidentMethod(NamedTuple):
         transposed = operand.transposed and not promise.fixed_bits
         product = ResidentProduct(self.pool, self.code, promise, context, repeats=self.repeats)
         if operand.conjugated:
-            return conjugate(product.multiply(placement, conjugate(b.read()), transposed=transposed))
-        return product.multiply(placement, b.read(), transposed=transposed)
+            c = conjugate(product.multiply(placement, conjugate(b.read()), transposed=transposed))
+        else:
+            c = product.multiply(placement, b.read(), transposed=transposed)
+        return c if promise.whole else round_if_whole(c, Problem(operand, b.operand, promise.dtype))
 
     def explained(self, operand: ResidentOperand, cut: Cut, promise: Promise) -> ResidentMethod:
         """With a task for each worker that would have one. It changes nothing."""

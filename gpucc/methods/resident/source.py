@@ -14,7 +14,7 @@ from gpucc.devices import CPU, Array, Buffer, Lane, Scales, cpu_numpy
 from gpucc.devices.base import Doubles
 from gpucc.devices.cpu import CpuLane
 from gpucc.devices.cpu_memory import drop_mapped_pages
-from gpucc.verify.scaling import Lines, equilibrate
+from gpucc.verify.scaling import Lines
 
 HOST_LANE = CpuLane(CPU, cpu_numpy)  # a fault must not have to wait for the compiler
 SAMPLED_LINES = 8  # guessed
@@ -86,7 +86,7 @@ class StripeSource:
         for band in self.bands():
             with self.device.activate(), self.device.capture():
                 block = self.read(band)
-                rows.append(equilibrate(*self.lane.scan(block, 2), self.k, self.dtype, None))
+                rows.append(Lines(*self.lane.scan(block, 2), self.k, self.dtype))
                 its_norms, its_sums = self.lane.scan(block, 1)
                 norms, sums = np.hypot(norms, its_norms), sums + its_sums
                 scaled = np.hypot(scaled, self.lane.norms(self._scaled(block, rows[-1].down, 1.0), 1)[0])
@@ -94,8 +94,10 @@ class StripeSource:
                 self.lane.copy(block.view(slice(None), self.sampled), window)
                 self.lane.wait(window)
             yield
-        self.rows = Lines(*(np.concatenate(field, axis=1) for field in zip(*rows, strict=True)))
-        self.columns, self.scaled_columns = equilibrate(norms, sums, self.m, self.dtype, None), scaled
+        self.rows = Lines(
+            np.hstack([x.norms for x in rows]), np.hstack([x.sums for x in rows]), self.k, self.dtype
+        )
+        self.columns, self.scaled_columns = Lines(norms, sums, self.m, self.dtype), scaled
 
     def shard(self, part: Part) -> Buffer:
         """A plain stripe as it is, or a parity of stripes whose rows are scaled to about unit norm."""

@@ -26,7 +26,7 @@ from gpucc.methods.strassen.model import Recursion
 from gpucc.methods.strassen.recursion import Multiplier, Scaling
 from gpucc.verify.certificate import Certifier
 from gpucc.verify.inspection import SAMPLE_MARGIN, Inspector
-from gpucc.verify.scaling import Lines, Scanned, equilibrate
+from gpucc.verify.scaling import Lines, Scanned
 
 _MODERATE = 2.0**20  # guessed: lines with norms this near to 1 keep their sums far within the range
 
@@ -89,11 +89,11 @@ def _check_time(context: Context, promise: Promise) -> None:
 
 def _scanned(lane: Lane, a: Buffer, b: Buffer, symmetric: bool) -> Scanned:
     k, dtype = a.array.shape[2], a.array.dtype
-    rows = equilibrate(*lane.scan(a, 2), k, dtype, None)
-    if rows.special.any() or (columns := equilibrate(*lane.scan(b, 1), k, dtype, rows)).special.any():
+    rows = Lines(*lane.scan(a, 2), k, dtype)
+    if rows.special.any() or (columns := Lines(*lane.scan(b, 1), k, dtype, rows)).special.any():
         raise Retry(Ban.STRASSEN)  # so NaNs, infinities and their warnings are NumPy's own
     for x in (rows, columns) if symmetric else ():  # on the diagonal, each side meets itself
-        if equilibrate(x.norms, x.norms, k, dtype, x).special.any():
+        if Lines(x.norms, x.norms, k, dtype, x).special.any():
             raise Retry(Ban.STRASSEN)
     return Scanned(a, b, rows, columns)
 

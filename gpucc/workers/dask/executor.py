@@ -29,7 +29,6 @@ from gpucc.workers.base import (
     Stripes,
     TaskTooLarge,
     Work,
-    held_elsewhere,
 )
 from gpucc.workers.dask.arrays import Message, detach, inline_limit, pack, unpack
 from gpucc.workers.dask.calls import DaskCalls
@@ -152,7 +151,7 @@ class DaskExecutor(Executor):
             refusal: Future[Shard] = Future()
             refusal.set_exception(MemoryError(f"Dask worker {self.name} is paused: {self.status.reason}"))
             return refusal
-        shard, array = Shard(held_elsewhere, shared=True), self._packed(buffer)
+        shard, array = Shard(None, shared=True), self._packed(buffer)
         copy = shard.copies[self] = RemoteCopy(next(self._numbers), self._dropped, array, buffer)
         copy.unsent = None
         return self._ask("gpucc_hold", {"key": copy.key, "array": array}, lambda reply: shard)

@@ -29,6 +29,18 @@ void softgpu_skip_kernel(const char* name, int device) {
     call<int>([&] { machine.skipped_kernels.insert({device, name}); });
 }
 
+void softgpu_hold(const char* name, int spared) {
+    call<int>([&] { hold(name, spared); });
+}
+
+void softgpu_release() { call<int>(release_held); }
+
+int softgpu_held() {
+    int count = 0;
+    call<int>([&] { count = count_held(); });
+    return count;
+}
+
 // Run all that is queued, and then mend what was broken.
 void softgpu_settle() {
     call<int>([&] {

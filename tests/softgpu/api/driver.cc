@@ -134,6 +134,7 @@ CUresult cuModuleLoadData(CUmodule* handle, const void* image) {
 }
 
 CUresult cuModuleUnload(CUmodule handle) {
+    call<CUresult>([&] { wait_while_held(handle->device); });
     delete handle;
     return CUDA_SUCCESS;
 }

@@ -195,7 +195,11 @@ int cublasCreate_v2(Handle** handle) {
     return failed ? kNotInitialized : 0;
 }
 
-int cublasDestroy_v2(Handle* handle) { return delete handle, 0; }
+int cublasDestroy_v2(Handle* handle) {
+    call<int>([&] { wait_while_held(handle->device); });
+    return delete handle, 0;
+}
+
 int cublasGetVersion_v2(Handle*, int* version) { return *version = setting("cublas_version"), 0; }
 int cublasSetStream_v2(Handle* handle, CUstream stream) { return handle->stream = stream, 0; }
 int cublasGetStream_v2(Handle* handle, CUstream* stream) { return *stream = handle->stream, 0; }

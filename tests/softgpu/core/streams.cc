@@ -1,6 +1,7 @@
 #include "core/streams.h"
 
 #include <algorithm>
+#include <condition_variable>
 #include <ctime>
 #include <random>
 
@@ -12,6 +13,7 @@ enum Schedule { mixed, lazy, eager };  // SCHEDULES in machine.py
 
 constexpr long kLongestDelay = 4000;  // in ticks. Work that nobody waits for does run in the end
 constexpr int kMostPolls = 100;       // and so does work that is only polled
+constexpr size_t kLaunchQueue = 1024;  // operations on a held stream, beyond which queueing blocks the host
 constexpr double kLaunchSeconds = 1e-6;
 
 struct State {
@@ -22,6 +24,10 @@ struct State {
     std::mt19937_64 random;
     long tick = 0, waits = 0;
     int streams = 0;
+    std::multiset<std::pair<string, long>> to_hold;  // names, and places among the work of that name
+    std::map<string, long> submitted;
+    vector<OperationRef> held;
+    std::condition_variable_any released;
 };
 
 State& state = *new State;
@@ -56,7 +62,7 @@ void follow(Operation& later, const Operation& earlier) {
 }
 
 bool can_run(const Stream& stream) {
-    if (stream.pending.empty()) return false;
+    if (stream.pending.empty() || stream.pending.front()->held) return false;
     return std::ranges::all_of(stream.pending.front()->after, [](auto& e) { return e.first->finished >= e.second; });
 }
 
@@ -124,8 +130,14 @@ void observe(const Operation& operation) {
     }
 }
 
+// False if it follows work that is held.
+bool try_to_run(const Operation& operation) {
+    run_through(operation);
+    return operation.stream->finished >= operation.number;
+}
+
 void finish(const OperationRef operation) {
-    run_through(*operation);
+    while (!try_to_run(*operation)) state.released.wait(machine.lock);
     observe(*operation);
     ++state.waits;
     this_thread().wake_at = std::max(this_thread().wake_at, operation->end_time);
@@ -133,7 +145,13 @@ void finish(const OperationRef operation) {
 
 OperationRef enqueue(Stream& stream, const string& name, Work work, const OperationRef& awaited) {
     require_healthy(stream.device);
+    while (stream.pending.size() >= kLaunchQueue && !try_to_run(*OperationRef(stream.last)))
+        state.released.wait(machine.lock);
     const OperationRef operation = imagine(stream);
+    if (work && state.to_hold.erase({name, state.submitted[name]++})) {
+        operation->held = true;
+        state.held.push_back(operation);
+    }
     if (awaited) follow(*operation, *awaited);
     if (work) operation->latest_work = operation->issued;
     operation->name = name;
@@ -247,7 +265,7 @@ bool is_complete(const OperationRef& operation) {
     Stream& stream = *operation->stream;
     if (stream.finished < operation->number) {
         if (!chance(eagerness(stream)) && ++operation->polls < kMostPolls) return false;
-        run_through(*operation);
+        if (!try_to_run(*operation)) return false;
     }
     require_healthy(stream.device);
     if (operation->end_time > now()) return false;
@@ -255,7 +273,24 @@ bool is_complete(const OperationRef& operation) {
     return true;
 }
 
+void hold(const string& name, int spared) { state.to_hold.insert({name, state.submitted[name] + spared}); }
+
+void release_held() {
+    for (const OperationRef& operation : state.held) operation->held = false;
+    state.held.clear();
+    state.to_hold.clear();
+    state.released.notify_all();
+}
+
+int count_held() { return state.held.size(); }
+
+void wait_while_held(int device) {
+    while (std::ranges::any_of(state.held, [&](auto& operation) { return operation->stream->device == device; }))
+        state.released.wait(machine.lock);
+}
+
 void finish_everything() {
+    release_held();
     while (!state.unsettled.empty()) finish((*state.unsettled.begin())->last);
     for (Stream* stream : state.alive) stream->time = 0;
     for (Stream* stream : state.legacy) {

@@ -39,6 +39,7 @@ struct Operation {
     double issue_time, end_time = 0;
     double seconds = -1;  // on a whole device; work that leaves this unset is charged its CPU time
     int polls = 0;
+    bool held = false;  // it does not end until the test lets it, like a kernel in an endless loop
 
     // Whether a stream, a chain of events or a wait on the host puts this before `later`.
     bool precedes(const Operation& later) const;
@@ -76,6 +77,13 @@ void wait_on_stream(Stream& stream, const OperationRef& awaited);
 void wait_on_host(const OperationRef& operation, int device, const char* call, bool spins);
 void wait_for_device(int device, const char* call);
 bool is_complete(const OperationRef& operation);
+
+// The work called `name` that is queued after `spared` more of its kind will be held.
+void hold(const string& name, int spared);
+void release_held();
+int count_held();
+// For calls that wait for a whole device without any ordering that a program could rely on.
+void wait_while_held(int device);
 
 void finish_everything();
 void reseed(u64 seed);

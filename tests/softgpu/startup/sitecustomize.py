@@ -10,7 +10,8 @@ import sys
 def _fail_after_violations(process):
     if os.getpid() != process:
         return
-    driver.softgpu_settle()
+    if not driver.softgpu_held():  # what is held stays so to the very end, as on a card
+        driver.softgpu_settle()
     if driver.softgpu_violations(False):
         sys.stdout.flush()
         os._exit(70)
