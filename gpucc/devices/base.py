@@ -107,9 +107,9 @@ class Lane(ABC):
     def scan(self, x: Buffer, axis: int) -> tuple[Doubles, Doubles]:
         """The 2-norms, and close lower bounds on the 1-norms."""
 
-    def start_scan(self, x: Buffer, axis: int, safe: tuple[float, float] | None = None) -> Scan:
-        """``scan``, without waiting. The ends of the ``safe`` range are powers of two."""
-        return Scan(None, None, lambda: self.scan(x, axis))
+    def start_scans(self, a: Buffer, b: Buffer, safe: tuple[float, float]) -> tuple[Scan, Scan]:
+        """``scan`` of A's rows and B's columns, without waiting. The ``safe`` range ends at powers of two."""
+        return Scan(None, None, lambda: self.scan(a, 2)), Scan(None, None, lambda: self.scan(b, 1))
 
     @abstractmethod
     def errors_at(self, a: Buffer, b: Buffer, c: Buffer, *entries: NDArray[np.intp]) -> Doubles:

@@ -150,7 +150,8 @@ class Control:
             self._news.append(call)
             self._drive()
             self._wakes_at = coordinator.scheduler.deadline
-        self._tell(coordinator.timer if left < -0.1 and not coordinator.stopped else None)
+        if (behind := left < -0.1 and not coordinator.stopped) or self._news:
+            self._tell(coordinator.timer if behind else None)
 
     def _tell(self, action: Callable[..., None] | None, *arguments: Any) -> None:
         """For the engine's own threads. It never waits: the holder of the turn looks again on leaving."""

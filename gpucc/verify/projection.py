@@ -46,4 +46,5 @@ def suspect_rows(scores: Doubles, estimate: float, tolerance: float, n: int) -> 
 def relative(errors: NDArray[Any], norms: Doubles, skipped: NDArray[np.bool_] | bool = False) -> NDArray[Any]:
     """``errors / norms``, where 0/0 is fine and NaN is as bad as can be."""
     ratios = np.where(skipped | (errors == 0), 0.0, errors / norms)
-    return np.where(np.isnan(ratios), math.inf, ratios)
+    ratios[np.isnan(ratios)] = math.inf
+    return ratios

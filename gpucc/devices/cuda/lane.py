@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.devices.base import Buffer, Doubles, Lane, Scales, Scan, SourceLost
+from gpucc.devices.base import Array, Buffer, Doubles, Lane, Scales, Scan, SourceLost
 from gpucc.devices.cuda import gemm, launches, precision, program, transfers
 from gpucc.devices.cuda.context import CudaContext
 from gpucc.devices.cuda.flight import SLOWEST_RATE
@@ -20,6 +20,8 @@ from gpucc.devices.cuda.partitions import Partition
 from gpucc.devices.cuda.streams import Queue, Step
 from gpucc.devices.cuda.timing import Stopwatch
 from gpucc.errors import DeviceError
+
+_is_buffer = partial(type.__instancecheck__, Buffer)  # ``isinstance``, with its arguments the other way round
 
 
 class CudaLane(Lane):
@@ -56,17 +58,21 @@ class CudaLane(Lane):
         if not x.array.size:
             zeros = np.zeros((len(x.array), x.array.shape[3 - axis]))
             return zeros, zeros
-        return self.start_scan(x, axis).result()
-
-    def start_scan(self, x: Buffer, axis: int, safe: tuple[float, float] | None = None) -> Scan:
-        array, batch, dtype = x.array, len(x.array), x.array.dtype
         with Step(self.compute, "scan", x) as step:
-            found = launches.norms(step, array[:1] if array.strides[0] == 0 else array, axis)
-            down = up = None
-            if safe:
-                both = launches.line_scales(step, found, batch, dtype, safe)
-                down, up = Buffer(both[0], self.device, step.done), Buffer(both[1], self.device, step.done)
-            receive = transfers.start_download(step, found)
+            scan = self._start_scan(step, x.array, axis, None)
+        return scan.result()
+
+    def start_scans(self, a: Buffer, b: Buffer, safe: tuple[float, float]) -> tuple[Scan, Scan]:
+        with Step(self.compute, "scan", a, b) as step:
+            return self._start_scan(step, a.array, 2, safe), self._start_scan(step, b.array, 1, safe)
+
+    def _start_scan(self, step: Step, x: Array, axis: int, safe: tuple[float, float] | None) -> Scan:
+        batch, dtype, down, up = len(x), x.dtype, None, None
+        found = launches.norms(step, x[:1] if x.strides[0] == 0 else x, axis)
+        if safe:
+            both = launches.line_scales(step, found, batch, dtype, safe)
+            down, up = Buffer(both[0], self.device, step.done), Buffer(both[1], self.device, step.done)
+        receive = transfers.start_download(step, found)
 
         def result() -> tuple[Doubles, Doubles]:
             host = receive()
@@ -103,9 +109,8 @@ class CudaLane(Lane):
         return Buffer(copy, self.device, step.done)
 
     def encode(self, x: Buffer, scales: Scales, coefficients: Doubles) -> list[Buffer]:
-        factors, buffers = _unwrapped(scales)
-        with Step(self.compute, "encode", x, *buffers) as step:
-            shards = launches.encode(step, x.array, factors, coefficients)
+        with Step(self.compute, "encode", x, *filter(_is_buffer, scales)) as step:
+            shards = launches.encode(step, x.array, scales, coefficients)
         return [Buffer(shard, self.device, step.done) for shard in shards]
 
     def multiply(self, a: Buffer, b: Buffer, out: Buffer | None = None) -> tuple[Buffer, Callable[[], float]]:
@@ -157,9 +162,8 @@ class CudaLane(Lane):
         scales: Scales,
         out: Buffer,
     ) -> None:
-        factors, buffers = _unwrapped(scales)
-        with Step(self.compute, "decode", *results, out, *buffers) as step:
-            launches.decode(step, [result.array for result in results], weights, tiles, factors, out.array)
+        with Step(self.compute, "decode", *results, out, *filter(_is_buffer, scales)) as step:
+            launches.decode(step, [result.array for result in results], weights, tiles, scales, out.array)
         out.ready = step.done
 
     def copy(self, source: Buffer, out: Buffer) -> None:
@@ -183,13 +187,3 @@ class CudaLane(Lane):
             shares = launches.residuals(step, a.array, b.array, c.array, entries, squares=squares)
             receive = transfers.start_download(step, shares)
         return np.add.reduce(receive(), axis=1).transpose(3, 0, 1, 2)
-
-
-def _unwrapped(scales: Scales) -> tuple[Scales, list[Buffer]]:
-    """The scales as arrays, and the buffers among them."""
-    arrays, buffers = [], []
-    for factors in scales:
-        if isinstance(factors, Buffer):
-            buffers.append(factors)
-        arrays.append(factors.array if isinstance(factors, Buffer) else factors)
-    return Scales(*arrays), buffers

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc.devices.base import FROM_EACH_LINE, Array, Doubles, Scales, Survey
+from gpucc.devices.base import FROM_EACH_LINE, Array, Buffer, Doubles, Scales, Survey
 from gpucc.devices.cuda.program import GROUP_SIZES, NARROW, instance, typed
 
 Sizes = tuple[int, ...]  # a shape or strides. What follows from those alone is cached
@@ -345,14 +345,12 @@ def _combine(
     on.launch(dtype, name, grid, whole, _layout(*_strided(whole)), height, width, terms, outputs, *tables)
 
 
-def _factors(scales: Array, shape: tuple[int, int], real: np.dtype[Any]) -> Array:
-    if not isinstance(scales, np.ndarray):
-        if (scales.shape, scales.dtype) != (shape, real):
-            raise ValueError(
-                f"scales on the device must be {real} {shape}, not {scales.dtype} {scales.shape}"
-            )
-        return scales
-    return (scales if scales.shape == shape else np.broadcast_to(scales, shape)).astype(real, copy=False)
+def _factors(scales: Buffer | Doubles, shape: tuple[int, int], real: np.dtype[Any]) -> Array:
+    if isinstance(scales, np.ndarray):
+        return (scales if scales.shape == shape else np.broadcast_to(scales, shape)).astype(real, copy=False)
+    if (found := _form(scales.array)) != (shape, real):
+        raise ValueError(f"scales on the device must be {real} {shape}, not {found[1]} {found[0]}")
+    return scales.array
 
 
 @lru_cache(maxsize=1024)

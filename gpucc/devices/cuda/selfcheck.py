@@ -30,6 +30,7 @@ def check(device: Device, dtype: np.dtype[Any]) -> float:
             errors = [
                 _narrow_errors(lane, dtype, x) if wide else _errors(lane, dtype, t, x) for t, x in _CASES
             ]
+            errors += [{"a survey is off": _survey_error(lane, dtype)}] if dtype.char != "b" else []
             errors += [_emulation_errors(lane, dtype, spread) for spread in _SPREADS if switch]
         finally:
             lane.close()
@@ -60,7 +61,7 @@ def _errors(lane: Lane, dtype: np.dtype[Any], t: int, shape: tuple[int, int, int
     if m % 2:  # one matrix goes to another cuBLAS routine than a stack does
         host_a, host_b = host_a[:1], np.asfortranarray(host_b[0])[None]
     a, b = lane.fetch(Buffer(host_a, CPU)), lane.fetch(Buffer(host_b, CPU))
-    scans = [lane.start_scan(x, axis, (2.0**-20, 2.0**20)) for x, axis in [(a, 2), (b, 1)]]
+    scans = lane.start_scans(a, b, (2.0**-20, 2.0**20))
     (row_norms, row_sums), (column_norms, _) = (scan.result() for scan in scans)
     columns = np.exp2(np.frexp(column_norms)[1].astype(np.float64))
 
@@ -86,6 +87,14 @@ def _errors(lane: Lane, dtype: np.dtype[Any], t: int, shape: tuple[int, int, int
         "a coded product differs from cuBLAS's": _distance(device.download(copied), by_cublas),
         "recomputed entries differ from cuBLAS's": float(residuals.max() / np.abs(by_cublas).max()),
     }
+
+
+def _survey_error(lane: Lane, dtype: np.dtype[Any]) -> float:
+    """1 unless it tells a row of few values, in no order, from one of distinct fractions."""
+    rows = np.stack([np.arange(16) % 3 + 1, (np.arange(16) * 7 % 16) + 0.5]).astype(dtype)[:, None]
+    lane.wait(there := lane.fetch(Buffer(rows, CPU)))
+    started = [lane.device.survey(there.array[at : at + 1], [slice(16)], 1e-3) for at in range(2)]
+    return float([survey and survey() for survey in started] != [(True, False), (False, True)])
 
 
 def _narrow_errors(lane: Lane, dtype: np.dtype[Any], shape: tuple[int, int, int]) -> dict[str, float]:

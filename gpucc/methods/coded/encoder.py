@@ -38,7 +38,7 @@ class Encoder:
         self.intake, self._encode = intake, encode
         self._partner = partner
         self._lock = threads.RLock()
-        self._scan: Scan | None = None
+        self.scan: Scan | None = None
         self._lines: Lines | None = None
         self._measuring = threads.RLock()  # a wait for the scan must not hold up the encoding
         self._twins = layout.twins if partner else {}
@@ -68,26 +68,26 @@ class Encoder:
         with self._measuring:
             if self._lines is None:
                 partner = self._partner.lines if self._partner else None
-                norms, sums = self._scan.result() if self._scan else self.intake.scan(self.buffer, self._axis)
+                norms, sums = self.scan.result() if self.scan else self.intake.scan(self.buffer, self._axis)
                 self._lines = Lines(norms, sums, self._layout.shape.k, self.dtype, partner)
             return self._lines
 
     @property
     def down(self) -> Buffer | Doubles:
         """The lines' factors. The device's own are taken if it has them, since they need not be sent."""
-        return (self._scan and self._scan.down) or self.lines.down
+        return (self.scan and self.scan.down) or self.lines.down
 
     @property
     def up(self) -> Buffer | Doubles:
-        return (self._scan and self._scan.up) or self.lines.up
+        return (self.scan and self.scan.up) or self.lines.up
 
-    def scan_ahead(self) -> None:
-        """Have the device scale and encode by itself, without a wait for ``lines``. See ``agrees``."""
-        self._scan = self.intake.start_scan(self.buffer, self._axis, safe_range(self.dtype))
+    def scan_ahead(self, right: Encoder) -> None:
+        """Have the device scale both sides by itself, without a wait for ``lines``. See ``agrees``."""
+        self.scan, right.scan = self.intake.start_scans(self.buffer, right.buffer, safe_range(self.dtype))
 
     def agrees(self) -> bool:
         """Whether the device scaled as ``lines`` does. It cannot tell what the partner makes special."""
-        if self._scan is None or (lines := self.lines).ordinary:
+        if self.scan is None or (lines := self.lines).ordinary:
             return True
         least, most = safe_range(self.dtype)
         return not (lines.special & (least <= lines.norms) & (lines.norms < most)).any()

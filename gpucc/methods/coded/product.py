@@ -162,8 +162,7 @@ class CodedProduct:
         right = Encoder(b, layout, intake, encode, left, fixed_bits=fixed_bits)
         if self._promise.verify or layout.coded_points:
             if method.speculates:
-                left.scan_ahead()
-                right.scan_ahead()
+                left.scan_ahead(right)
             else:
                 _ = right.lines  # scan both now, so that no task waits for it
         return CodedTasks(layout, left, right)
