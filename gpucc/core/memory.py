@@ -35,7 +35,7 @@ def capacity_for(request: Request, home: str) -> int:
     device = source if home == request.source else get_device(home)
     whole = whole_cost(request.shape, request.dtype)
     result = 0 if request.has_out and source is CPU else whole.c_bytes
-    if device is CPU and whole.nbytes <= ALWAYS_FITS // 2:
+    if device is CPU and whole.nbytes <= ALWAYS_FITS:
         free = 32 * ALWAYS_FITS
     else:
         free = int(USABLE * (device.available_memory() - result * (device is source)))

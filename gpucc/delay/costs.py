@@ -12,7 +12,7 @@ from gpucc.codes import Scheme
 from gpucc.core.shapes import Shape, TaskCost, task_cost, whole_cost
 from gpucc.delay.model import Candidate
 
-_SMALL_BATCH_BYTES = 16 << 20  # guessed
+_SMALL_BATCH_BYTES = 32 << 20  # measured, in the benchmark's scaling at N = 1024
 _LONGEST_BATCH = 64  # guessed
 
 

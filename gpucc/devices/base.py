@@ -253,8 +253,9 @@ class Device(ABC):
     def adopt_all(self, *arrays: Array) -> list[Buffer]:
         return [self.adopt(array) for array in arrays]
 
+    @abstractmethod
     def new_result(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Buffer:
-        return Buffer(np.empty(shape, dtype), self)
+        """A row-major array for the caller. Its memory is used again once the caller has let go of it."""
 
     def activate(self, label: str = "") -> AbstractContextManager[Any]:
         """Make this the current device for calls to ``xp``. The device's profiler shows the label."""

@@ -189,6 +189,9 @@ class Cpu(Device):
         oriented, flipped = _orient(array)
         return Buffer(oriented.mT if flipped else oriented, self)
 
+    def new_result(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Buffer:
+        return Buffer(self.pool.empty(shape, dtype), self)
+
     def capture(self) -> AbstractContextManager[Any]:
         return nullcontext()
 

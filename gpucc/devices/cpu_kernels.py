@@ -12,11 +12,14 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numba import carray, njit, types
+from numba import carray, njit
 from numba.core.caching import FunctionCache
-from numba.extending import intrinsic
+
+from gpucc.devices.cpu_vectors import LINE, fence, load, pointer, scaled, spread, store, times_plus
 
 Vector = np.ndarray
+
+GROUP = 4  # derived: outputs whose sums fit in the registers of AVX2
 
 
 class _ForgivingCache(FunctionCache):
@@ -45,82 +48,108 @@ def _kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return compile_lazily
 
 
-@intrinsic
-def _pointer(_: Any, address: Any, like: Any) -> Any:
-    pointer = types.CPointer(like.dtype)
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
-
-    return pointer(address, like), build
-
-
 @_kernel(fastmath={"reassoc", "contract"})
 def scan(like: Vector, layout: Vector, along_rows: bool, sums: np.ndarray, lo: int, hi: int) -> None:
     """Add the squares of lines ``[lo, hi)`` to the float64 ``sums[0]`` of their rows or of their columns, and
     their absolute values to ``sums[1]``."""
     address, batch_stride, row_stride, rows, columns = layout
-    for line in range(lo, hi):
+    line = lo
+    while line < hi:
         item, row = divmod(line, rows)
-        values = carray(_pointer(address + item * batch_stride + row * row_stride, like), columns)
+        at = address + item * batch_stride + row * row_stride
+        x, squares, sizes = carray(pointer(at, like), columns), sums[0, item], sums[1, item]
         if along_rows:
             square, size = 0.0, 0.0
             for c in range(columns):
-                square += np.float64(values[c]) * np.float64(values[c])
-                size += abs(np.float64(values[c]))
-            sums[0, item, row], sums[1, item, row] = square, size
-        else:
-            squares, sizes = sums[0, item], sums[1, item]
+                square += np.float64(x[c]) * np.float64(x[c])
+                size += abs(np.float64(x[c]))
+            squares[row], sizes[row] = square, size
+        elif min(hi - line, rows - row) >= 4:  # so that the sums are not read and written for every row
+            y = carray(pointer(at + row_stride, like), columns)
+            z = carray(pointer(at + 2 * row_stride, like), columns)
+            w = carray(pointer(at + 3 * row_stride, like), columns)
             for c in range(columns):
-                squares[c] += np.float64(values[c]) * np.float64(values[c])
-            for c in range(columns):
-                sizes[c] += abs(np.float64(values[c]))
-
-
-@_kernel(fastmath={"contract"})
-def _combine(weights: Vector, sources: Vector, offset: int, out: Vector) -> None:
-    """``out = Σ weights[q] · sources[q]``, four sources for each pass over ``out``."""
-    n, count = out.size, weights.size
-    for q in range(0, count - 3, 4):
-        x0 = carray(_pointer(sources[q] + offset, out), n)
-        x1 = carray(_pointer(sources[q + 1] + offset, out), n)
-        x2 = carray(_pointer(sources[q + 2] + offset, out), n)
-        x3 = carray(_pointer(sources[q + 3] + offset, out), n)
-        w0, w1, w2, w3 = weights[q], weights[q + 1], weights[q + 2], weights[q + 3]
-        if q == 0:
-            for e in range(n):
-                out[e] = w0 * x0[e] + w1 * x1[e] + w2 * x2[e] + w3 * x3[e]
+                x0, x1, x2, x3 = np.float64(x[c]), np.float64(y[c]), np.float64(z[c]), np.float64(w[c])
+                squares[c] += x0 * x0 + x1 * x1 + x2 * x2 + x3 * x3
+                sizes[c] += abs(x0) + abs(x1) + abs(x2) + abs(x3)
+            line += 3
         else:
-            for e in range(n):
-                out[e] += w0 * x0[e] + w1 * x1[e] + w2 * x2[e] + w3 * x3[e]
-    if count < 4:
-        out[:] = 0
-    for q in range(count - count % 4, count):
-        x0, w0 = carray(_pointer(sources[q] + offset, out), n), weights[q]
-        for e in range(n):
-            out[e] += w0 * x0[e]
+            for c in range(columns):
+                squares[c] += np.float64(x[c]) * np.float64(x[c])
+                sizes[c] += abs(np.float64(x[c]))
+        line += 1
 
 
 @_kernel()
-def _without_zeros(weights: np.ndarray, sources: Vector) -> Any:
-    """For each row of weights: those that are not zero, their sources, and how many they are."""
-    kept, theirs = np.empty_like(weights), np.empty(weights.shape, np.int64)
-    counts = np.zeros(len(weights), np.int64)
-    for p in range(len(weights)):
+def _in_groups(weights: np.ndarray, sources: Vector) -> Any:
+    """For each group of outputs: its weights by term, their sources, and how many terms are not all zero."""
+    groups = -(-len(weights) // GROUP)
+    kept = np.zeros((groups, sources.size, GROUP), weights.dtype)
+    theirs, counts = np.empty((groups, sources.size), np.int64), np.zeros(groups, np.int64)
+    for group in range(groups):
         for q in range(sources.size):
-            if weights[p, q] != 0:
-                kept[p, counts[p]], theirs[p, counts[p]] = weights[p, q], sources[q]
-                counts[p] += 1
+            used = False
+            for p in range(group * GROUP, min((group + 1) * GROUP, len(weights))):
+                kept[group, counts[group], p % GROUP] = weights[p, q]
+                used |= weights[p, q] != 0
+            theirs[group, counts[group]] = sources[q]
+            counts[group] += used
     return kept, theirs, counts
 
 
+@_kernel(fastmath={"contract"})
+def _combine(
+    weights: np.ndarray, sources: Vector, offset: int, targets: Vector, shift: int, n: int, streaming: bool
+) -> None:
+    """For a group, ``targets[p] = Σ weights[q, p] · sources[q]``: n numbers, so many bytes into each."""
+    size, zero, outputs = weights.itemsize, weights.dtype.type(0), targets.size
+    whole = n * size // LINE * LINE
+    for at in range(0, whole, LINE):
+        s0 = s1 = s2 = s3 = spread(zero)
+        for q in range(sources.size):
+            x = load(sources[q] + offset + at, weights)
+            s0, s1 = times_plus(spread(weights[q, 0]), x, s0), times_plus(spread(weights[q, 1]), x, s1)
+            s2, s3 = times_plus(spread(weights[q, 2]), x, s2), times_plus(spread(weights[q, 3]), x, s3)
+        store(targets[0] + shift + at, s0, streaming)
+        if outputs > 1:
+            store(targets[1] + shift + at, s1, streaming)
+        if outputs > 2:
+            store(targets[2] + shift + at, s2, streaming)
+        if outputs > 3:
+            store(targets[3] + shift + at, s3, streaming)
+    for p in range(outputs):
+        for e in range(whole // size, n):
+            total = zero
+            for q in range(sources.size):
+                total += weights[q, p] * pointer(sources[q] + offset, weights)[e]
+            pointer(targets[p] + shift, weights)[e] = total
+
+
 @_kernel()
-def _scale(source: Vector, row_factor: float, column_factors: Vector, out: Vector) -> None:
-    zero = out.dtype.type(0)
-    for e in range(out.size):
-        factor = row_factor * column_factors[e]
-        value = source[e] * factor
-        out[e] = value if factor != zero else zero
+def _scale(
+    like: np.ndarray, source: int, of_row: Any, factors: int, target: int, n: int, streaming: bool
+) -> None:
+    """Multiply n numbers by their row's factor and their columns' ``factors``. The rest are addresses too."""
+    size, zero = like.itemsize, like.dtype.type(0)
+    first = min(-target % LINE // size, n) if streaming else 0
+    last = first + (n - first) * size // LINE * (LINE // size)
+    for at in range(first * size, last * size, LINE):
+        store(
+            target + at, scaled(load(source + at, like), load(factors + at, like), spread(of_row)), streaming
+        )
+    for start, stop in (0, first), (last, n):
+        for e in range(start, stop):
+            factor = of_row * pointer(factors, like)[e]
+            pointer(target, like)[e] = pointer(source, like)[e] * factor if factor != zero else zero
+
+
+@_kernel()
+def _buffers(count: int, chunk: int, like: np.ndarray) -> Any:
+    """Memory for so many chunks, and their aligned addresses, which do not share their place in a page."""
+    pitch = chunk * like.itemsize + LINE
+    memory = np.empty(count * pitch + LINE, np.uint8)
+    start = np.int64(memory.ctypes.data)
+    return memory, start + -start % LINE + np.arange(count) * pitch
 
 
 @_kernel()
@@ -134,36 +163,35 @@ def encode(
     coefficients: np.ndarray,
     shards: Vector,
     chunk: int,
+    streaming: bool,
     lo: int,
     hi: int,
 ) -> None:
     """Stage a chunk of every block, scaled and padded, in cache; then write every shard's chunk from it."""
     address, batch_stride, row_stride, rows, columns = layout
-    stage = np.empty((len(corners), chunk), coefficients.dtype)
-    size = stage.itemsize
-    staged = np.int64(stage.ctypes.data) + np.arange(len(corners)) * (chunk * size)
-    coefficients, sources, counts = _without_zeros(coefficients, staged)
+    (memory, staged), size = _buffers(len(corners), chunk, coefficients), coefficients.itemsize
+    weights, sources, counts = _in_groups(coefficients, staged)
     for start in range(lo, hi, chunk):
-        n = min(chunk, hi - start)
-        for q in range(len(corners)):
-            done = 0
-            while done < n:
-                line, c = divmod(start + done, width)
-                item, r = divmod(line, height)
-                row, column = corners[q, 0] + r, corners[q, 1] + c
-                run = min(width - c, n - done)
+        n, done = min(chunk, hi - start), 0
+        while done < n:
+            line, c = divmod(start + done, width)
+            item, r = divmod(line, height)
+            run = min(width - c, n - done)
+            for q in range(len(corners)):
+                row, column, to = corners[q, 0] + r, corners[q, 1] + c, staged[q] + done * size
                 real = max(0, min(run, columns - column)) if row < rows else 0
                 if real:
                     at = address + item * batch_stride + row * row_stride + column * size
-                    source = carray(_pointer(at, stage), real)
-                    factors = column_scales[item, column : column + real]
-                    _scale(source, row_scales[item, row], factors, stage[q, done : done + real])
-                stage[q, done + real : done + run] = 0
-                done += run
-        for p in range(shards.size):
-            shard = carray(_pointer(shards[p] + start * size, stage), n)
-            _combine(coefficients[p, : counts[p]], sources[p], 0, shard)
-    stage[:, 0] = 0  # keeps the stage alive while its addresses are in use
+                    factors = np.int64(column_scales.ctypes.data) + (item * columns + column) * size
+                    _scale(coefficients, at, row_scales[item, row], factors, to, real, False)
+                for e in range(real, run):
+                    pointer(to, coefficients)[e] = 0
+            done += run
+        for g in range(len(counts)):
+            targets = shards[g * GROUP : (g + 1) * GROUP]
+            _combine(weights[g], sources[g, : counts[g]], 0, targets, start * size, n, streaming)
+    fence()
+    memory[0] = 0  # keeps it alive while its addresses are in use
 
 
 @_kernel()
@@ -177,28 +205,38 @@ def decode(
     weights: np.ndarray,
     results: Vector,
     chunk: int,
+    streaming: bool,
     lo: int,
     hi: int,
 ) -> None:
     """Combine a chunk of the results, which stays in cache, into every tile of the output."""
     address, batch_stride, row_stride, rows, columns = layout
-    mixed = np.empty(chunk, weights.dtype)
-    size = mixed.itemsize
-    weights, sources, counts = _without_zeros(weights, results)
+    (memory, mixed), size = _buffers(GROUP, chunk, weights), weights.itemsize
+    grouped, sources, counts = _in_groups(weights, results)
     for start in range(lo, hi, chunk):
         n = min(chunk, hi - start)
-        for p in range(len(corners)):
-            _combine(weights[p, : counts[p]], sources[p], start * size, mixed[:n])
-            done = 0
+        for g in range(len(counts)):
+            tiles, done = min(GROUP, len(corners) - g * GROUP), 0
+            _combine(grouped[g], sources[g, : counts[g]], start * size, mixed[:tiles], 0, n, False)
             while done < n:
                 line, c = divmod(start + done, width)
                 item, r = divmod(line, height)
-                row, column = corners[p, 0] + r, corners[p, 1] + c
                 run = min(width - c, n - done)
-                real = min(run, columns - column)
-                if row < rows and real > 0:
-                    at = address + item * batch_stride + row * row_stride + column * size
-                    factors = column_scales[item, column : column + real]
-                    target = carray(_pointer(at, mixed), real)
-                    _scale(mixed[done : done + real], row_scales[item, row], factors, target)
+                for p in range(tiles):
+                    row, column = corners[g * GROUP + p, 0] + r, corners[g * GROUP + p, 1] + c
+                    real = min(run, columns - column)
+                    if row < rows and real > 0:
+                        at = address + item * batch_stride + row * row_stride + column * size
+                        factors = np.int64(column_scales.ctypes.data) + (item * columns + column) * size
+                        _scale(
+                            weights,
+                            mixed[p] + done * size,
+                            row_scales[item, row],
+                            factors,
+                            at,
+                            real,
+                            streaming,
+                        )
                 done += run
+    fence()
+    memory[0] = 0  # as in ``encode``

@@ -39,6 +39,7 @@ class BufferPool:
     def __init__(self, slack: int = 32 << 20) -> None:  # guessed
         self._slack = slack
         self._idle: dict[int, deque[NDArray[np.uint8]]] = {}  # by size
+        self._lent: dict[int, tuple[object, int, NDArray[np.uint8]]] = {}  # by the array's weak reference
         self._clearings = 0
 
     def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -51,9 +52,11 @@ class BufferPool:
         except LookupError:
             self._evict(min(nbytes, self.idle_bytes() - self._slack))
             block = np.empty(nbytes + 64, np.uint8)
+            block = block[-block.ctypes.data % 64 :][:nbytes]
         # Through a memoryview, so that views name this array as their base, and not the block.
-        array = np.frombuffer(block.data, dtype, count, offset=-block.ctypes.data % 64)
-        weakref.finalize(array, self._take_back, self._clearings, nbytes, block).atexit = False
+        array = np.frombuffer(block.data, dtype, count)
+        reference = weakref.ref(array, self._take_back)
+        self._lent[id(reference)] = reference, self._clearings, block
         return array.reshape(shape)
 
     def idle_bytes(self) -> int:
@@ -68,9 +71,10 @@ class BufferPool:
         """``dict.copy`` would not do: a finalizer can run inside it, and leave the copy damaged."""
         return [(size, idle) for size in list(self._idle) if (idle := self._idle.get(size)) is not None]
 
-    def _take_back(self, clearings: int, nbytes: int, block: NDArray[np.uint8]) -> None:
+    def _take_back(self, reference: object) -> None:
+        _, clearings, block = self._lent.pop(id(reference))
         if clearings == self._clearings:
-            self._idle.setdefault(nbytes, deque()).append(block)
+            self._idle.setdefault(block.size, deque()).append(block)
 
     def _evict(self, nbytes: int) -> None:
         """Free so many bytes, and forget the sizes that have no idle block."""

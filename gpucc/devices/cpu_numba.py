@@ -13,6 +13,11 @@ from numpy.typing import NDArray
 from gpucc.devices import cpu_kernels
 from gpucc.devices.base import Doubles, Scales
 from gpucc.devices.cpu_threads import in_parallel
+from gpucc.devices.cpu_vectors import LINE
+
+# Measured, in the benchmark's scaling: a chunk of one source, those of all, which should fit in the
+# second-level cache, and so much output that it had better go past the cache.
+_CHUNK_BYTES, _CACHED_BYTES, _STREAMED_BYTES = 16 << 10, 256 << 10, 4 << 20
 
 
 def compile_for(dtype: np.dtype[Any]) -> None:
@@ -74,15 +79,16 @@ def _mix(
         width * pair,
         np.array(weights, real, order="C"),
         np.array([part.ctypes.data for part in parts], np.int64),
-        # Guessed: a chunk of every source should fit in the second-level cache.
-        max(64, min(8192, (256 << 10) // max(1, weights.shape[1])) // real.itemsize // 16 * 16),
+        max(64, min(_CHUNK_BYTES, _CACHED_BYTES // max(1, weights.shape[1])) // real.itemsize // 16 * 16),
+        weights.shape[0] * parts[0].nbytes >= _STREAMED_BYTES,
     )
 
     def run(lo: int, hi: int, owners: object = (whole, parts)) -> None:
         # The kernel has addresses alone. ``owners`` keeps their memory if Ctrl-C unwinds the caller.
-        kernel(*arguments, lo, hi)
+        kernel(*arguments, lo * unit, min(hi * unit, size))
 
-    in_parallel(run, batch * height * width * pair, parts[0].nbytes * sum(weights.shape))
+    size, unit = batch * height * width * pair, LINE // real.itemsize  # so that each part begins on a line
+    in_parallel(run, -(-size // unit), parts[0].nbytes * sum(weights.shape))
 
 
 encode = partial(_mix, cpu_kernels.encode)

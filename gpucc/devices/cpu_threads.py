@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from gpucc import threads
 from gpucc.devices.host import core_count
 
-# All of these are guessed.
-_BYTES_PER_THREAD = 8 << 20  # less traffic than this does not repay starting a thread
+_BYTES_PER_THREAD = 6 << 20  # measured: less traffic than this does not repay starting a thread
+# The others are guessed.
 _MOST_THREADS = 16  # so many saturate any memory
 _BAND_BYTES = 256 << 10  # of each array; smaller bands would have the threads queue for the GIL
 _UNBUFFERED = 64  # NumPy copies rows that are shorter than its buffer, which nearly doubles a sum's time
@@ -29,17 +29,17 @@ def in_threads(run: Callable[[int], object], count: int) -> None:
         except Exception as error:
             errors.append(error)
 
-    started = []
+    waits = []
     try:
         for index in range(1, count):
             try:
-                started.append(threads.start(partial(in_thread, index), "gpucc-kernel"))
+                waits.append(threads.start_brief(partial(in_thread, index)))
             except threads.NoThreads:
                 run(index)
         run(0)
     finally:
-        for thread in started:
-            thread.join()
+        for wait in waits:
+            wait()
     if errors:
         raise errors[0]
 
