@@ -54,29 +54,6 @@ def start(target: Callable[[], object], name: str) -> threading.Thread:
     raise NoThreads("the interpreter is exiting")
 
 
-def start_brief(target: Callable[[], object]) -> Callable[[], object]:
-    """Run ``target``, which must not raise, in a bare thread, and return the function that waits for it.
-
-    Unlike ``start``, it does not wait for the thread to begin, which takes as long as some kernels.
-    """
-    running = threading.Lock()
-    running.acquire()
-
-    def run() -> None:
-        try:
-            target()
-        finally:
-            running.release()
-
-    if exiting():
-        raise NoThreads("the interpreter is exiting")
-    try:
-        _thread.start_new_thread(run, ())
-    except RuntimeError as error:
-        raise NoThreads(str(error)) from error
-    return running.acquire
-
-
 class Daemon:
     """A thread that starts once, however often ``start`` is called and wherever Ctrl-C ends that call."""
 

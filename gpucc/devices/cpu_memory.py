@@ -124,10 +124,6 @@ class Scratch:
             self._kept.append(self._blocks)
 
     @classmethod
-    def is_kept(cls) -> bool:
-        return bool(cls._kept)
-
-    @classmethod
     def forget(cls) -> None:
         cls._kept.clear()
 

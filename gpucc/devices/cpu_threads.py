@@ -29,17 +29,17 @@ def in_threads(run: Callable[[int], object], count: int) -> None:
         except Exception as error:
             errors.append(error)
 
-    waits = []
+    started = []
     try:
         for index in range(1, count):
             try:
-                waits.append(threads.start_brief(partial(in_thread, index)))
+                started.append(threads.start(partial(in_thread, index), "gpucc-kernel"))
             except threads.NoThreads:
                 run(index)
         run(0)
     finally:
-        for wait in waits:
-            wait()
+        for thread in started:
+            thread.join()
     if errors:
         raise errors[0]
 

@@ -309,7 +309,6 @@ def test_memory_held_only_by_unfinished_work_is_waited_for(softgpu):
 
 def test_finished_work_holds_no_memory_and_closed_lanes_cache_none(softgpu):
     device = get_device("cuda:0")
-    device.pool.free_all_blocks()  # the self-check's, on the caller's stream
     lanes = [device.lane() for _ in range(4)]
     gc.disable()  # memory must come back by reference counting alone
     try:

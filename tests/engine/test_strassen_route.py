@@ -335,7 +335,7 @@ def test_a_first_call_loads_no_compiler_and_times_nothing_unless_it_is_long():
         a, b = np.random.default_rng(0).standard_normal((2, 1024, 2048), "f").view("F")
         gpucc.matmul(a, b)
         assert cuda._has_driver() or "cupy" not in sys.modules
-        assert not cpu_speeds.sum_bandwidth.cache_info().currsize
+        assert not cpu_speeds._bandwidths
         planner._WORTH_TIMING, cpu_speeds.product_rate = 0, lambda dtype: 1e6
         c = gpucc.matmul(a, b)
         assert 0 < abs(c - a @ b).max() < 1e-2 and "numba" not in sys.modules

@@ -15,7 +15,7 @@ def way(n, speeds=SMALL_HOST, dtype="d", spare_bytes=1 << 50, **facts):
 
 def test_levels_grow_with_the_size_up_to_what_the_precision_allows():
     assert way(1024) is None
-    assert [way(n).levels for n in (4096, 8192, 65536)] == [2, 3, 3]
+    assert [way(n).levels for n in (4096, 8192, 65536)] == [1, 2, 3]
     assert way(65536, dtype="f").levels == 2
 
 
@@ -42,5 +42,8 @@ def test_what_the_certificate_would_cost_counts():
     assert way(8192, dtype="D", overlap=0.0)[:2] == (0, True)  # three real products need none
 
 
-def test_later_products_may_take_more_memory_than_the_first():
-    assert (way(4096).shared, way(4096, SMALL_HOST._replace(warm=True)).shared) == (1, 0)
+def test_a_faster_blas_takes_fewer_levels_and_the_same_ones_in_every_run():
+    """The speeds span those that were timed on two cores with AVX-512. None of them changes the plan."""
+    for fast in Speeds(2, 9.4e10, 3.3e10), Speeds(2, 1.05e11, 2.8e10):
+        assert way(2560, fast) is None
+        assert [way(n, fast).levels for n in (4096, 6000, 8192)] == [1, 2, 2]

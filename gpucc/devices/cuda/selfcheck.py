@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from gpucc import blas
 from gpucc.devices.base import Buffer, Device, Lane, Scales
 from gpucc.devices.cpu import CPU
-from gpucc.devices.cuda import precision, program
+from gpucc.devices.cuda import launches, precision, program, transfers
+from gpucc.devices.cuda.lane import CudaLane
+from gpucc.devices.cuda.streams import Step
 from gpucc.errors import DeviceError
 
 # Blocks down and across, and m, k, n. They reach the vector and scalar kernels of both group sizes.
@@ -25,7 +27,7 @@ def check(device: Device, dtype: np.dtype[Any]) -> float:
     precision.refuse_inexact_emulation(device.name, dtype)
     switch, wide = precision.emulation_switch(dtype), program.NARROW.get(dtype.char)
     try:
-        lane = device.lane()
+        lane = cast(CudaLane, device.lane())
         try:
             errors = [
                 _narrow_errors(lane, dtype, x) if wide else _errors(lane, dtype, t, x) for t, x in _CASES
@@ -89,12 +91,13 @@ def _errors(lane: Lane, dtype: np.dtype[Any], t: int, shape: tuple[int, int, int
     }
 
 
-def _survey_error(lane: Lane, dtype: np.dtype[Any]) -> float:
+def _survey_error(lane: CudaLane, dtype: np.dtype[Any]) -> float:
     """1 unless it tells a row of few values, in no order, from one of distinct fractions."""
     rows = np.stack([np.arange(16) % 3 + 1, (np.arange(16) * 7 % 16) + 0.5]).astype(dtype)[:, None]
-    lane.wait(there := lane.fetch(Buffer(rows, CPU)))
-    started = [lane.device.survey(there.array[at : at + 1], [slice(16)], 1e-3) for at in range(2)]
-    return float([survey and survey() for survey in started] != [(True, False), (False, True)])
+    there = lane.fetch(Buffer(rows, CPU))
+    with Step(lane.compute, "survey", there) as step:
+        receive = transfers.start_download(step, launches.survey(step, there.array, [slice(16)], 1e-3))
+    return float(list(map(launches.read_survey, receive())) != [(True, False), (False, True)])
 
 
 def _narrow_errors(lane: Lane, dtype: np.dtype[Any], shape: tuple[int, int, int]) -> dict[str, float]:

@@ -19,17 +19,19 @@ from gpucc.core.shapes import Shape, whole_cost
 
 # Guessed: with a shorter side than these, no machine is known to gain, so nothing is timed or looked at.
 LEAST_REAL, LEAST_COMPLEX = 2048, 1024
-_WORTH_IT = 0.96  # guessed: of BLAS's time. A smaller predicted gain is within the model's error
+# Guessed: the share of BLAS's time that each level must be predicted to save. That is the model's error, and
+# it keeps the noise of the machine's timings from choosing between depths that are as good as each other.
+_WORTH_A_LEVEL = 0.02
 
-# Bytes moved for each byte of A and B, and of C, at the speed of a sum of two arrays. Each figure is guessed:
-# only the model as a whole has been checked, on two cores.
+# Bytes moved for each byte of A and B, and of C, at the speed of reading them. Each figure is guessed: only
+# the model as a whole has been checked, on two cores with AVX2 and with AVX-512.
 _LEVEL_PASSES = 6.0, 7.0  # ten sums, the decoding, more packing by BLAS, and threads that wait for each other
 _COMPLEX_PASSES = 6.0, 5.0
 _SCAN_PASSES = 2.5, 0.0
 _FRINGE_PASSES = 1.5, 3.0  # for the lines that are left over where a size is not divisible
 _MIRROR_PASSES = 40.0  # the quarters are copied, one of them across its rows
 _PAGE_FAULT_PASSES = 2.0
-_FIXED_SECONDS = 0.03  # for samples, checks, and threads that are slow to reach a core of their own
+_FIXED_SECONDS = 0.01  # for samples, checks, and threads that are slow to reach a core of their own
 
 _THREE_REAL_AMPLIFICATION = 2.0  # guessed
 # Gaussian operands have an overlap of 0.64, and rectified ones 0.45 or 0.32. Above the first
@@ -42,8 +44,7 @@ class Speeds(NamedTuple):
 
     threads: int
     rate: float  # operations a second
-    bandwidth: float  # bytes a second, read or written by a sum
-    warm: bool = False  # an earlier product has left its temporary memory, so more are likely to follow
+    bandwidth: float  # bytes a second
 
 
 class Recursion(NamedTuple):
@@ -99,8 +100,7 @@ def quickest(
     most_noise = accuracy.amplification_limit(dtype, dtype) / accuracy.AMPLIFICATION_MARGIN
     three_real = [False, True] if dtype.kind == "c" and balanced else [False]
     for levels, parts in product(range(MAX_LEVELS), three_real):
-        # Sharing the first of several levels halves the memory, and a lone product pays for every page.
-        fewest_shared = 1 if levels > 1 and not speeds.warm else 0
+        fewest_shared = min(1, levels)  # sharing the first level takes half the memory, and no longer
         ways = (Recursion(levels, parts, speeds.threads, n) for n in range(fewest_shared, levels + 1))
         way = next((way for way in ways if way.workspace(piece, dtype) <= spare_bytes), None)
         if way and (levels or parts) and way.amplification <= most_noise and min(piece[1:]) >> levels:
@@ -110,9 +110,9 @@ def quickest(
                 whole = whole_cost(piece, dtype)
                 copying = 4 * _MIRROR_PASSES * whole.c_bytes / speeds.bandwidth / (whole.flops / speeds.rate)
                 share = (1 + share + copying) / 2
-            found.append((share, way))
+            found.append((share + _WORTH_A_LEVEL * (levels + parts), way))
     share, best = min(found, default=(1.0, None))
-    return best if share <= _WORTH_IT else None
+    return best if share < 1 else None
 
 
 def _share_of_time(way: Recursion, piece: Shape, dtype: np.dtype[Any], speeds: Speeds) -> float:
@@ -124,9 +124,7 @@ def _share_of_time(way: Recursion, piece: Shape, dtype: np.dtype[Any], speeds: S
     if any(size % 2**way.levels for size in piece[1:]):
         passes += growth * np.array(_FRINGE_PASSES)
     passes += growth * sum(1.75**level for level in range(way.levels)) * np.array(_LEVEL_PASSES)
-    traffic = (passes * (a + b, c)).sum() + _PAGE_FAULT_PASSES * way.workspace(piece, dtype) * (
-        not speeds.warm
-    )
+    traffic = (passes * (a + b, c)).sum() + _PAGE_FAULT_PASSES * way.workspace(piece, dtype)
     arithmetic = 0.875**way.levels * (0.75 if way.three_real else 1.0)
     return float(arithmetic + (traffic / speeds.bandwidth + _FIXED_SECONDS) / (flops / speeds.rate))
 

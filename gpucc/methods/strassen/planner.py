@@ -17,7 +17,6 @@ from gpucc.core.sampling import is_balanced, looks_whole, overlap
 from gpucc.core.shapes import whole_cost
 from gpucc.core.steps import Claim, Steps
 from gpucc.devices import cpu_speeds
-from gpucc.devices.cpu_memory import Scratch
 from gpucc.methods.direct import plan_direct
 from gpucc.methods.strassen.method import StrassenMethod
 from gpucc.methods.strassen.model import Speeds, quickest
@@ -35,7 +34,7 @@ class StrassenPlanner:
 
     def plan(self, request: Request, problem: Problem, promise: Promise, *, explain: bool) -> Steps | None:
         flops = math.inf if explain else whole_cost(request.shape, request.dtype).flops
-        if not (speeds := self.speeds(request, flops)) or not _fitted(request, promise, speeds):
+        if not (speeds := self.speeds(problem, flops)) or not _fitted(request, promise, speeds):
             return None
         a, b = problem.a.stack, problem.b.stack  # only now does a look at their values pay
         with np.errstate(all="ignore"):
@@ -45,17 +44,16 @@ class StrassenPlanner:
             share = overlap(a, b) if promise.componentwise else 1.0
         return _fitted(request, promise, speeds, overlap=share, balanced=balanced)
 
-    def speeds(self, request: Request, flops: float) -> Speeds | None:
+    def speeds(self, problem: Problem, flops: float) -> Speeds | None:
         """None if they cannot be measured, or the products so far, with one of ``flops``, do not repay it."""
         self._large_flops += flops
         if self._large_flops < _WORTH_TIMING * self._cores or not (threads := blas.thread_count()):
             return None
-        if request.memory_cap is not None and request.memory_cap < cpu_speeds.PROBE_BYTES:
-            return None
-        # Cores multiply independently, but share the way to memory.
         threads = min(threads, self._cores)
-        rate, bandwidth = cpu_speeds.product_rate(request.dtype), cpu_speeds.sum_bandwidth()
-        return Speeds(threads, threads * rate, math.sqrt(threads) * bandwidth, Scratch.is_kept())
+        matrices = [x.stack.view[0] for x in (problem.a, problem.b) if x.stack.view is not None]
+        if not (bandwidth := cpu_speeds.bandwidth(matrices, threads)):
+            return None
+        return Speeds(threads, threads * cpu_speeds.product_rate(problem.dtype), bandwidth)
 
 
 def _fitted(request: Request, promise: Promise, speeds: Speeds, **values: Any) -> Steps | None:
