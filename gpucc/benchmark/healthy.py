@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucc import Engine, Entangled, PolyDot, Systematic, Worker
+from gpucc import Engine, Entangled, PolyDot, Systematic, Worker, blas
 from gpucc.benchmark.rows import BenchSettings, Row, at_most
 from gpucc.benchmark.timing import Timed, checker, interleave, operands
 from gpucc.codes import Code
 
-NUMPY = "numpy.matmul"
+NUMPY, BARE = "numpy.matmul", "its 16 block products"
 REST = 0.1  # guessed: BLAS's threads spin for a while after a call, at the next contender's cost
 
 
@@ -60,15 +61,42 @@ def verify(settings: BenchSettings) -> Iterator[Row]:
 
 def scaling(settings: BenchSettings) -> Iterator[Row]:
     """Time as the product grows, with PolyDot(1, 4) on two plain CPU workers"""
-    bounds = {512: 1.8, 1024: 1.25, 8192: 1.2}  # encoding is O(N²), so its share shrinks
-    for n, rounds in (
-        [(512, 3), (1024, 3)] if settings.quick else [(512, 15), (1024, 9), (2048, 5), (8192, 1)]
-    ):
+    bounds = {512: 1.6, 1024: 1.25, 2048: 1.15, 4096: 1.08}  # encoding is O(N²), so its share shrinks
+    sizes = [(512, 41), (1024, 21), (2048, 11), (4096, 7), (8192, 1)]
+    for n, rounds in [(512, 3), (1024, 3)] if settings.quick else sizes:
         settings.progress(f"N = {n}")
-        engine = Engine(plain_workers(), code=PolyDot(1, 4), redundancy=1.0)
-        timings = race({"ours": engine}, operands(n), rounds, warmups=int(n < 8192))
-        target = settings.target(at_most(bounds[n])) if n in bounds else None
-        yield Row.compare(f"N = {n}", *timings.values(), target=target)
+        engine, (a, b) = Engine(plain_workers(), code=PolyDot(1, 4), redundancy=1.0), operands(n)
+        with ThreadPoolExecutor(2) as threads:
+            bare = {BARE: _block_products(threads, a, b)} if n in bounds else {}
+            timings = race({"ours": engine}, (a, b), rounds, peers=bare, warmups=int(n < 8192))
+        if bare:
+            target = settings.target(at_most(bounds[n]))
+            yield Row.compare(f"N = {n}", timings["ours"], timings[BARE], target=target)
+        yield Row.compare(f"N = {n}", timings["ours"], timings[NUMPY])
+
+
+def _block_products(threads: Executor, a: NDArray[Any], b: NDArray[Any]) -> Callable[[], Any]:
+    """The code's floor: its products on two bare threads, from as many shards, into memory paged in."""
+    rows, columns = np.vsplit(a, 4), [block.copy() for block in np.hsplit(b, 4)]
+    shards = {(i, j): rows[i].copy() for i, j in np.ndindex(4, 4)}
+    tiles = np.ones((4, 4, len(rows[0]), columns[0].shape[1]))
+
+    def take(first: int) -> None:
+        for i, j in list(shards)[first::2]:
+            np.matmul(shards[i, j], columns[j], tiles[i, j])
+
+    def multiply() -> Any:
+        with blas.use_threads(1):
+            list(threads.map(take, range(2)))
+        return _Tiles(tiles)
+
+    return multiply
+
+
+class _Tiles(NamedTuple):
+    """A product that is put together only when it is checked, off the clock."""
+
+    tiles: NDArray[Any]
 
 
 def overhead(settings: BenchSettings) -> Iterator[Row]:
@@ -96,6 +124,7 @@ def race(
     rounds: int,
     *,
     with_numpy: bool = True,
+    peers: Mapping[str, Callable[[], Any]] = {},
     warmups: int = 1,
 ) -> dict[str, Timed]:
     """Time the engines and then close them."""
@@ -108,4 +137,11 @@ def race(
             engine.matmul(a[:64, :64], b[:64, :64])  # loads the kernels, even where there is no warm-up
         if with_numpy:
             contenders[NUMPY] = partial(np.matmul, a, b)
-        return interleave(contenders, rounds=rounds, check=checker(a, b), warmups=warmups, rest=REST)
+        check = checker(a, b)
+
+        def check_either(c: Any) -> float:
+            return check(np.block([list(row) for row in c.tiles]) if isinstance(c, _Tiles) else c)
+
+        return interleave(
+            {**contenders, **peers}, rounds=rounds, check=check_either, warmups=warmups, rest=REST
+        )

@@ -19,15 +19,15 @@ Pair = tuple[NDArray[Any], NDArray[Any]]
 
 # N, rounds and the bound on the ratio. The last has ten times the arithmetic of 4096.
 SIZES = [
-    (512, 60, 1.05), (1024, 30, 1.05), (2048, 15, 1.05), (3000, 9, 1.05), (4001, 9, 0.95), (4096, 9, 0.95),
-    (4300, 9, 0.95), (6000, 3, 1.05), (8001, 3, 0.82), (8192, 3, 0.82), (8832, 3, 0.82),
+    (512, 60, 1.02), (1024, 30, 1.02), (2048, 15, 1.02), (3000, 9, 1.02), (4001, 9, 0.95), (4096, 9, 0.95),
+    (4300, 9, 0.95), (6000, 3, 1.02), (8001, 3, 0.82), (8192, 3, 0.82), (8832, 3, 0.82),
 ]  # fmt: skip
 FRESH_ROUNDS = 7
 
 
 def sizes(settings: BenchSettings) -> Iterator[Row]:
     """gpucc.matmul with its defaults, as float64 matrices grow"""
-    for n, rounds, bound in [(1024, 3, 1.05), (4096, 1, 0.95)] if settings.quick else SIZES:
+    for n, rounds, bound in [(1024, 3, 1.02), (4096, 1, 0.95)] if settings.quick else SIZES:
         yield _race(settings, f"N = {n}", operands(n), rounds, bound)
 
 
@@ -36,14 +36,14 @@ def kinds(settings: BenchSettings) -> Iterator[Row]:
     n, rounds = (1024, 1) if settings.quick else (4096, 3)
     large = 2 * n
     yield _race(settings, f"float32, N = {large}", operands(large, dtype="float32"), rounds, 0.90)
-    for size, turns, bound in (n // 4, 15, 1.05), (n - 95, rounds, 0.80), (n, rounds, 0.80):
+    for size, turns, bound in (n // 4, 15, 1.02), (n - 95, rounds, 0.80), (n, rounds, 0.80):
         a, b = (real + 1j * other for real, other in zip(operands(size), operands(size, seed=1), strict=True))
         yield _race(settings, f"complex128, N = {size}", (a, b), turns, bound)
     a, b = operands(n)
     for case, pair in ("ReLU × Gaussian", (np.maximum(a, 0), b)), ("triangular", (np.tril(a), np.tril(b))):
-        yield _race(settings, f"{case}, N = {n}", pair, 2 * rounds + 1, 1.05)
+        yield _race(settings, f"{case}, N = {n}", pair, 2 * rounds + 1, 1.02)
     a, b = operands(large)
-    yield _race(settings, f"x @ x.T, N = {large}", (a, a.T), rounds, 1.05)
+    yield _race(settings, f"x @ x.T, N = {large}", (a, a.T), rounds, 1.02)
     with gpucc.Engine([gpucc.Worker("cpu")], verify=True) as engine:
         yield _race(settings, f"verify=True, N = {large}", (a, b), rounds, 0.85, engine=engine)
 
@@ -59,7 +59,7 @@ def once(settings: BenchSettings) -> Iterator[Row]:
                 timings[library].seconds.append(seconds)
                 timings[library].record_error(error)
                 peaks += [peak] * (library == "gpucc")
-        yield Row.compare(f"time, N = {n}", *timings.values(), target=settings.target(at_most(1.05)))
+        yield Row.compare(f"time, N = {n}", *timings.values(), target=settings.target(at_most(1.02)))
     case, arrays = f"peak memory beyond A, B and C, N = {n}", 3 * 8 * n**2 / memory.MIB
     worst, target = timings["gpucc"].error, settings.target(at_most(1))
     yield Row(case, max(peaks) - arrays / 3, "MiB", arrays, "A + B + C", error=worst, target=target)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gpucc import AccuracyError, SettingError
-from gpucc.benchmark.gpu import SCENARIOS, products
+from gpucc.benchmark.gpu import SCENARIOS, host, products
 from gpucc.benchmark.gpu.problem import GpuProblem
 from gpucc.benchmark.rows import BenchSettings
 from gpucc.devices.cuda.lane import CudaLane
@@ -44,6 +44,15 @@ def test_kernels_are_set_against_a_device_copy(run):
     rows = run("gpu-kernels")
     assert {row.case.partition(",")[0] for row in rows} >= {"scan", "encode", "decode"}
     assert all((row.unit, row.peer_name) == ("GB/s", "device copy") for row in rows)
+
+
+def test_the_hosts_cost_is_set_against_cupy_and_a_bare_loop(gpu, monkeypatch):
+    monkeypatch.setattr(host, "CALLS", 2)
+    monkeypatch.setattr(host, "ROUNDS", 1)
+    direct, tiles, *others = SCENARIOS["gpu-host"](BenchSettings(), gpu)
+    assert (direct.peer_name, tiles.peer_name) == ("cupy.matmul", host.BARE)
+    assert all(row.ours > 0 and row.peer > 0 and row.error < 5e-5 for row in (direct, tiles))
+    assert "8192" in others[-1].case
 
 
 def test_a_kernel_that_writes_nothing_gives_no_figure(run, monkeypatch):

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 
-from gpucc.benchmark.gpu import kernels, products, stragglers
+from gpucc.benchmark.gpu import host, kernels, products, stragglers
 from gpucc.benchmark.rows import Row
 
 SCENARIOS: dict[str, Callable[..., Iterator[Row]]] = {
     "gpu-codes": products.codes,
     "gpu-kernels": kernels.kernels,
+    "gpu-host": host.host,
     "gpu-stragglers": stragglers.stragglers,
 }

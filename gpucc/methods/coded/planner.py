@@ -27,7 +27,7 @@ from gpucc.scheduling import WorkerView
 from gpucc.tasks.pool import Pool
 
 _SUBMITTED, _MAPPED = 2, 6  # guessed: jobs that are planned as running together
-_TASK_SECONDS = 2.5e-5  # guessed: of the master's, for each task
+_TASK_SECONDS = 6e-5  # measured, in the benchmark's overhead and gpu-host: the master's, for each task
 # Guessed: a remote task's messages cost about this much once the operands have flushed the caches. They
 # overlap the products, so no task's time shows it.
 _MESSAGES_SECONDS, _CACHE_BYTES = 2e-3, 64 << 20
