@@ -27,6 +27,18 @@ class NoThreads(Exception):
     """A thread was needed, and the interpreter or the system allows no more."""
 
 
+class _ThisThread(threading.local):
+    may_keep_a_gpu = False  # it is ours, and has selected none, so nobody needs it to select another again
+
+
+this = _ThisThread()
+
+
+def _as_ours(target: Callable[[], object]) -> None:
+    this.may_keep_a_gpu = True
+    target()
+
+
 class SafeCondition(threading.Condition):
     """A condition whose ``with`` goes straight to its lock.
 
@@ -44,7 +56,7 @@ def exiting(is_finalizing: Callable[[], bool] = sys.is_finalizing) -> bool:
 
 def start(target: Callable[[], object], name: str) -> threading.Thread:
     """A running daemon thread. Raises ``NoThreads`` if there can be none."""
-    thread = threading.Thread(target=target, name=name, daemon=True)
+    thread = threading.Thread(target=_as_ours, args=[target], name=name, daemon=True)
     try:
         if not exiting():
             thread.start()
@@ -93,9 +105,9 @@ def starter(target: Callable[[], object], name: str) -> Callable[[], object]:
 
     def launch() -> None:
         try:
-            threading.Thread(target=target, name=name, daemon=True).start()
+            threading.Thread(target=_as_ours, args=[target], name=name, daemon=True).start()
         except RuntimeError:
-            target()
+            _as_ours(target)
 
     return partial(_thread.start_new_thread, launch, ())
 

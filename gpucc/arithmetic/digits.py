@@ -5,7 +5,7 @@ Write ``A = Σ 2^(v·i)·Aᵢ`` and ``B = Σ 2^(w·j)·Bⱼ``, with whole ``|A�
 is enough that each ``AᵢBⱼ``, of inner length k, comes out exact:
 
 - By BLAS. Every partial sum, in any order, is a whole number of magnitude at most ``kαβ``. If that is at most
-  2^53 (2^24 in float32), each is representable and nothing is ever rounded.
+  2^53 (2^24 in float32, and 2^31 − 1 in tensor cores' int32), each is representable, and nothing is rounded.
 - By a code. The engine bounds the error by ``τ·‖row‖·‖column‖ ≤ τ·(√k·α)·(√k·β) = τkαβ``. If that is below
   1/2, the nearest whole number is the true one.
 
@@ -14,6 +14,7 @@ Both say ``αβ ≤ exact_range(k)``. Where k leaves too small a range, it is cu
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 from math import ceil
 from typing import Any, NamedTuple
@@ -67,9 +68,9 @@ class Limb(NamedTuple):
         y += np.uint64(sum(half << (self.width * i) for i in range(self.place + 1)) % 2**64)
         y >>= np.uint64(self.width * self.place)
         y &= np.uint64(2 * half - 1)
-        limb = y.view(np.int64).astype(self.dtype)
+        limb = y.view(np.int64)
         limb -= half
-        return limb
+        return limb.astype(self.dtype)
 
 
 class LimbProducts(NamedTuple):
@@ -93,10 +94,7 @@ def cut_limbs(a: int, b: int, bits: int, exact_range: int, resident: bool = Fals
     def products(bound: int) -> LimbProducts:
         left = Digits.within(bound, a, bits)
         right = Digits.within(exact_range // left.bound, b, bits)
-        pairs = ((i, j) for i in range(left.limbs) for j in range(right.limbs))
-        return LimbProducts(
-            left, right, tuple((i, j) for i, j in pairs if left.width * i + right.width * j < bits)
-        )
+        return _paired(left, right, bits)
 
     if resident:
         return products(1 << (exact_range.bit_length() - 1) // 2)
@@ -104,6 +102,24 @@ def cut_limbs(a: int, b: int, bits: int, exact_range: int, resident: bool = Fals
         return LimbProducts(Digits(0, 1, a), Digits(0, 1, b), ((0, 0),))
     bounds = [1 << e for e in range(1, exact_range.bit_length() - 1)] + [a] * (2 <= a <= exact_range // 2)
     return min(map(products, bounds), key=lambda s: (len(s.pairs), s.a.limbs + s.b.limbs))
+
+
+def int8_limbs(magnitudes: Sequence[int], types: Sequence[np.dtype[Any]], bits: int) -> LimbProducts:
+    """Limbs that tensor cores can read. A balanced digit of eight bits fits, but a value of 128 does not."""
+    left, right = (
+        Digits(0, 1, max(size, 1))
+        if size < 128 or own == np.int8
+        else Digits.within(128, max(size, 129), bits)
+        for size, own in zip(magnitudes, types, strict=True)
+    )
+    return _paired(left, right, bits)
+
+
+def _paired(left: Digits, right: Digits, bits: int) -> LimbProducts:
+    pairs = ((i, j) for i in range(left.limbs) for j in range(right.limbs))
+    return LimbProducts(
+        left, right, tuple((i, j) for i, j in pairs if left.width * i + right.width * j < bits)
+    )
 
 
 def span_and_range(scheme: Scheme | None, k: int, peak: int | None) -> tuple[int, int]:

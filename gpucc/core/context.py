@@ -20,7 +20,7 @@ from gpucc.errors import JobTimeoutError
 
 T = TypeVar("T")
 
-_QUICK_THRESHOLD = 128  # guessed: up to this K, a code is solved within milliseconds
+QUICK_THRESHOLD = 128  # guessed: up to this K, a code is solved within milliseconds
 
 _numbers = itertools.count()
 
@@ -50,7 +50,10 @@ class Context:
         """For compiling kernels, which happens once and says nothing of the workers."""
         began = time.perf_counter()
         yield
-        self._deadline += time.perf_counter() - began
+        self.forgive(time.perf_counter() - began)
+
+    def forgive(self, seconds: float) -> None:
+        self._deadline += seconds
 
     def expired(self) -> bool:
         """Whether the deadline has passed. Raises ``CancelledError`` if the call was cancelled."""
@@ -80,7 +83,7 @@ class Context:
         A large code's dense solves take seconds and cannot be interrupted. They get a thread of their own,
         so that the deadline, a cancellation and Ctrl-C still reach this one.
         """
-        if code is None or code.threshold <= _QUICK_THRESHOLD:
+        if code is None or code.threshold <= QUICK_THRESHOLD:
             return work()
         return threads.run_in_thread(work, "gpucc-solver", check or partial(self._check_planning, code))
 

@@ -40,12 +40,14 @@ class Hardware(NamedTuple):
     cpu_workers: int = 0  # how many share this machine's cores
     cores: int = 1
     elastic: bool = False  # more workers may join during a product
+    spare: bool = False  # all are GPUs that nobody has named, so a product can do without them
 
 
 class Ban(Enum):
     """What an attempt at a product has shown that the next must do without."""
 
     THREADS = auto()  # none can run
+    SPARE_GPUS = auto()
     SPECULATION = auto()  # a GPU's beginning before the host has seen whether the operands are ordinary
     STRASSEN = auto()  # as a direct route
     SHARDS = auto()  # a resident matrix's
@@ -79,7 +81,7 @@ class Request(NamedTuple):
     symmetric: bool = False  # B is a view of A's transpose
     streamed: bool = False  # other jobs may overlap it
     open_loop: bool = False  # it arrived without waiting on them, so the arrival rate applies
-    # The operands' type, if it is float16, bfloat16 or int8 and tensor cores' sums will do for the result.
+    # The operands' type, if it is float16 or bfloat16 and tensor cores' sums will do for the result.
     narrow: np.dtype[Any] | None = None
     memory_cap: int | None = None  # bytes of working memory, if anything but the free memory limits it
     values: Values = Values()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from gpucc.devices import cuda
 from gpucc.devices.base import Array, Buffer, Device, Lane, Scales
 from gpucc.devices.cpu import CPU
-from gpucc.errors import SettingError
+from gpucc.errors import DeviceError, SettingError
 
 __all__ = ["CPU", "Array", "Buffer", "Device", "Lane", "Scales", "device_of", "get_device", "gpu_count"]
 
-_GPU_NAME = re.compile(r"auto|cuda(?::(\d+))?")
+_GPU_NAME = re.compile(r"cuda(?::(\d+))?")
 
 
 def gpu_count() -> int:
@@ -22,9 +23,15 @@ def gpu_count() -> int:
 
 
 def get_device(name: str) -> Device:
-    """The device called ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``."""
+    """The device called ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``. The first is a GPU that works."""
     if name == "cpu" or (name == "auto" and not gpu_count()):
         return CPU
+    if name == "auto":
+        try:
+            return cuda.get_device(0)
+        except (DeviceError, MemoryError) as error:
+            logging.getLogger("gpucc").warning('device="auto" takes the CPU, since %s', error)
+            return CPU
     if isinstance(name, str) and name in cuda.opened:
         return cuda.opened[name]
     match = _GPU_NAME.fullmatch(name) if isinstance(name, str) else None

@@ -134,12 +134,15 @@ class Lane(ABC):
         """A row-major copy."""
 
     @abstractmethod
-    def encode(self, x: Buffer, scales: Scales, coefficients: Doubles) -> list[Buffer]:
+    def encode(
+        self, x: Buffer, scales: Scales, coefficients: Doubles, block: Sequence[int] = ()
+    ) -> list[Buffer]:
         """For each ``p``, ``Σ coefficients[p, i, j] · X[i, j]``, reading ``x`` once.
 
-        ``X`` is ``x`` scaled and cut into an I × J grid, ``coefficients.shape[1:]``, of blocks of
-        ``⌈rows / I⌉ × ⌈columns / J⌉``, padded with zeros; whole blocks may be padding. A block whose
-        coefficients are all zero is not read. Each output is dense, in row- or column-major order.
+        ``X`` is ``x`` scaled and cut into an I × J grid, ``coefficients.shape[1:]``, of blocks of the shape
+        ``block``, by default ``⌈rows / I⌉ × ⌈columns / J⌉``. It is padded with zeros, and whole blocks may be
+        padding. A block whose coefficients are all zero is not read. Each output is dense, in row- or
+        column-major order.
         """
 
     @abstractmethod
@@ -202,7 +205,7 @@ class Device(ABC):
     def matmul(self, a: Array, b: Array, *, rounded: bool = False) -> Array:
         """The plain product of two stacks of one type, in full precision and row-major.
 
-        If it is to be ``rounded`` to the operands' type anyway, it may come so.
+        If it is to be ``rounded`` to the operands' type anyway, it may come so. Integers then do, and wrap.
         """
         return blas.matmul(a, b, order="C")
 
@@ -260,9 +263,6 @@ class Device(ABC):
     def activate(self, label: str = "") -> AbstractContextManager[Any]:
         """Make this the current device for calls to ``xp``. The device's profiler shows the label."""
         return _NOTHING
-
-    def select(self) -> None:  # noqa: B027
-        """For a thread of ours: make it the current device for good, so that no other is ever touched."""
 
     @abstractmethod
     def capture(self) -> AbstractContextManager[Any]:

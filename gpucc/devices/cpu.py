@@ -102,12 +102,14 @@ class CpuLane(Lane):
         copy[...] = x.array
         return Buffer(copy, self.device)
 
-    def encode(self, x: Buffer, scales: Scales, coefficients: Doubles) -> list[Buffer]:
+    def encode(
+        self, x: Buffer, scales: Scales, coefficients: Doubles, block: Sequence[int] = ()
+    ) -> list[Buffer]:
         array, flipped = _orient(x.array)
         if flipped:
-            scales, coefficients = Scales(scales.columns, scales.rows), coefficients.mT
+            scales, coefficients, block = Scales(scales.columns, scales.rows), coefficients.mT, block[::-1]
         batch, rows, columns = array.shape
-        shape = batch, -(-rows // coefficients.shape[1]), -(-columns // coefficients.shape[2])
+        shape = batch, *(block or (-(-rows // coefficients.shape[1]), -(-columns // coefficients.shape[2])))
         shards = [self.device.pool.empty(shape, array.dtype) for _ in coefficients]
         used = coefficients.any(axis=0)
         self._kernels(array.dtype).encode(array, scales, np.argwhere(used), coefficients[:, used], shards)

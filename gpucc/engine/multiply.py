@@ -21,6 +21,8 @@ from gpucc.methods.direct import Direct
 from gpucc.methods.strassen.method import StrassenMethod
 from gpucc.tasks.pool import Pool
 
+_DIRECT = Direct, StrassenMethod
+
 
 def multiply(
     runtime: Runtime,
@@ -50,7 +52,7 @@ def multiply(
 
 def _take_pieces(runtime: Runtime, steps: Steps, problem: Problem, context: Context) -> Output:
     _, piece, arithmetic, method, claim, _ = steps
-    output = Output(problem, direct=isinstance(method, Direct | StrassenMethod))
+    output = Output(problem, direct=isinstance(method, _DIRECT))
     gemm = partial(method.gemm, promise=arithmetic.promise, context=context)
     with (
         runtime.budget.claim(claim, context),
@@ -79,6 +81,16 @@ def _retry_after(
     """None if no other plan would help."""
     if isinstance(error, Retry):
         return error
+    if (
+        pool.hardware.spare
+        and Ban.SPARE_GPUS not in request.bans
+        and not (steps and isinstance(steps.method, _DIRECT))
+    ):
+        lost = isinstance(error, CapacityError | DeviceError | WorkersLostError)
+        if lost or (isinstance(error, MemoryError) and (steps is None or Ban.SOME_MEMORY in request.bans)):
+            return Retry(
+                Ban.SPARE_GPUS, note=f"the workers could not take it ({error}), so it was taken directly"
+            )
     if isinstance(error, MemoryError):  # a worker has less than the master, or the estimate was off
         if steps is None or isinstance(error, CapacityError):
             return None

@@ -8,25 +8,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucc.arithmetic.digits import cut_limbs, resident_range, span_and_range
+from gpucc.arithmetic.digits import LimbProducts, cut_limbs, int8_limbs, resident_range, span_and_range
 from gpucc.arithmetic.floats import Floats
 from gpucc.arithmetic.limbs import Limbs
-from gpucc.codes import Systematic, accuracy, scheme_of
+from gpucc.codes import Code, Systematic, accuracy, scheme_of
 from gpucc.core.promise import Promise, double_of, floating_type, promise_of, working_type
 from gpucc.core.request import HOST, Ban, Hardware, Request, Settings
 from gpucc.core.shapes import whole_cost
 from gpucc.core.steps import Arithmetic
+from gpucc.engine import estimates
 from gpucc.errors import GpuccError
 from gpucc.methods.strassen.model import may_pay
 
-# Below these operation counts, handing a product out takes longer than doing it.
-_WORTH_A_WORKER = 4e6  # guessed
-_WORTH_A_GPU, _WORTH_ANOTHER_GPU = 2e9, 2e11  # guessed, from the rates of buses and GEMMs
+_WORTH_A_WORKER = 4e6  # guessed: operations. With fewer, handing a product out takes longer than doing it
 _FLOPS_PER_BYTE_MOVED = 16  # guessed: with fewer, it is done before its operands have crossed a bus or link
 # Guessed: the multiplications that NumPy's own loops do while the way through BLAS starts, and for each
 # entry that it converts.
 _FEW_IN_FLOAT16, _FEW_INTEGERS, _STEPS_TO_CONVERT = 25_000, 300_000, 4
-_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_FLOAT32, _FLOAT64, _INT8 = np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.int8)
+# Derived: sums of so many equal terms, and of so many such parts, still keep single precision's promise.
+_TERMS_IN_A_PART, _MOST_PARTS = 256, 256
 _INT32_MAX = 2**31 - 1
 _ANY_TILES = Systematic(1)  # every grid of plain tiles has the same provable bound
 
@@ -34,6 +35,7 @@ _ANY_TILES = Systematic(1)  # every grid of plain tiles has the same provable bo
 class Route(NamedTuple):
     why_direct: str | None  # None if the workers take it
     arithmetic: Arithmetic  # in the narrowest type that will do; a code may call for more digits
+    bans: frozenset[Ban] = frozenset()  # what that arithmetic cannot bear
 
 
 class Router:
@@ -61,6 +63,8 @@ class Router:
             if Ban.THREADS in request.bans:
                 raise GpuccError('no thread can run now, and accuracy="reproducible" needs the workers\' own')
             why_direct = None
+        if not why_direct and request.values.repeats and self._sums_in_parts(request, work):
+            return Route(None, Floats(promise, work, None, _TERMS_IN_A_PART, True), frozenset([Ban.DECODING]))
         return Route(why_direct, self._for_floats(request, promise, work, coded=not why_direct))
 
     def strassen_may_pay(self, request: Request) -> bool:
@@ -93,26 +97,42 @@ class Router:
             promise, work, None if promise.fixed_bits else self._narrow(request, coded), coded=coded
         )
 
+    def _sums_in_parts(self, request: Request, work: np.dtype[Any]) -> bool:
+        """Whether plain tiles of short sums should replace double precision, which most GPUs run slowly."""
+        gpus, parts = self._gpus(request, coded=True), -(-request.shape.k // _TERMS_IN_A_PART)
+        if work.char not in "fF" or not gpus or request.resident or self._settings.fixed_bits:
+            return False
+        fits = parts <= _MOST_PARTS and Ban.SINGLE not in request.bans
+        return fits and estimates.parts_beat_double(request, gpus[0], work, double_of(work), parts)
+
+    def _gpus(self, request: Request, *, coded: bool) -> tuple[str, ...]:
+        """The devices that would multiply, if all of them are GPUs of this process."""
+        devices = (request.source,) if not coded else self._hardware.devices if self._hardware.local else ()
+        return () if HOST in devices else devices
+
     def _narrow(self, request: Request, coded: bool) -> np.dtype[Any] | None:
         """Only a GPU multiplies a narrow type, and a resident's blocks are kept in the type of its shards."""
         if request.narrow is None or request.resident or Ban.NARROW in request.bans:
             return None
-        devices = (request.source,) if not coded else self._hardware.devices if self._hardware.local else ()
-        return request.narrow if devices and HOST not in devices else None
+        return request.narrow if self._gpus(request, coded=coded) else None
 
     def _why_direct(self, request: Request, work: np.dtype[Any]) -> str | None:
         if Ban.THREADS in request.bans:
             return "no thread can run now, so the caller multiplies"
+        if Ban.SPARE_GPUS in request.bans:
+            return "the GPUs are full or have failed, so the caller multiplies"
         hardware, cost = self._hardware, whole_cost(request.shape, work)
-        if self._always_coded or request.resident:
-            direct = self.is_colocated(request.source)
+        moved = hardware.plain or not hardware.local
+        if self._always_coded or request.resident or self.is_colocated(request.source):
+            pays = not self.is_colocated(request.source)
+        elif moved and cost.flops < _FLOPS_PER_BYTE_MOVED * cost.nbytes:
+            pays = False
+        elif hardware.plain:
+            dtype = _INT8 if request.dtype.kind in "biu" else self._narrow(request, True) or work
+            pays = estimates.workers_pay(request, hardware.devices, dtype)
         else:
-            least = _WORTH_A_GPU if request.source == HOST else _WORTH_ANOTHER_GPU
-            small = cost.flops < (least if hardware.plain else _WORTH_A_WORKER)
-            moved = hardware.plain or not hardware.local
-            thin = moved and cost.flops < _FLOPS_PER_BYTE_MOVED * cost.nbytes
-            direct = small or thin or self.is_colocated(request.source)
-        return "coding cannot pay here, so the caller's thread multiplies" if direct else None
+            pays = cost.flops >= _WORTH_A_WORKER
+        return None if pays else "coding cannot pay here, so the caller's thread multiplies"
 
     def is_colocated(self, source: str) -> bool:
         """Whether the workers are mere threads on the operands' device, and nothing calls for a code."""
@@ -131,18 +151,49 @@ class Router:
                 scheme_of(code) if code else None, k, None if request.resident else a * b
             )
         digits = cut_limbs(a, b, bits, exact_range, request.resident)
-        promise = promise._replace(whole=max(1, digits.a.bound * digits.b.bound))
-        limbs = Limbs(promise, _FLOAT64, digits, span)
-        if (narrow := self._narrow(request, coded)) and not (digits.a.width or digits.b.width):
-            limbs = limbs._replace(span=min(span, _INT32_MAX // max(a * b, 1)), narrow=narrow)
+        limbs = _limbs(promise, _FLOAT64, digits, span)
+        wrapping = Floats(promise._replace(whole=0), request.dtype)
+        if (gpus := self._gpus(request, coded=coded)) and not request.resident:
+            if not coded and estimates.is_brief(request):
+                return wrapping
+            seconds = partial(estimates.limbs_seconds, request, device=gpus[0])
+            ways = self._limbs_on_a_gpu(request, limbs, code, exact_range)
+            limbs = (
+                ways[0]
+                if len(ways) == 1 or (coded and estimates.is_brief(request))
+                else min(ways, key=seconds)
+            )
+            if not coded:
+                return wrapping if estimates.own_kernel_seconds(request) <= seconds(limbs) else limbs
         if coded and not request.resident:
             return limbs.gathered_if_small(request.shape, request.memory_cap)
-        if request.source != HOST or request.resident:
-            return limbs  # a GPU's float32 may carry too few bits
+        if request.resident:
+            return limbs
         entries = digits.a.limbs * m * k + digits.b.limbs * k * n + len(digits.pairs) * m * n
         if batch * m * k * n < _FEW_INTEGERS + _STEPS_TO_CONVERT * batch * entries:
-            return Floats(promise._replace(whole=0), request.dtype)
+            return wrapping
         return limbs.in_type(_FLOAT32, None) if k * a * b <= 2**24 else limbs
+
+    def _limbs_on_a_gpu(
+        self, request: Request, double: Limbs, code: Code | None, exact_range: int
+    ) -> list[Limbs]:
+        """The ways to an exact product, of which the first suits a brief one."""
+        (a, b), k, bits = request.values.magnitudes, request.shape.k, _bits(request.dtype)
+        ways = [double]
+        if not code and 2**24 // k >= 4:
+            ways.append(_limbs(double.promise, _FLOAT32, cut_limbs(a, b, bits, 2**24 // k), k))
+        digits = int8_limbs(request.values.magnitudes, request.types, bits)
+        peak = max(1, digits.a.bound * digits.b.bound)
+        span = min(double.span if code else k, _INT32_MAX // peak)
+        tiled = not code or (scheme_of(code).systematic and peak <= exact_range)
+        if tiled and Ban.NARROW not in request.bans:
+            narrow = _limbs(double.promise, _FLOAT64, digits, span)._replace(narrow=_INT8)
+            ways.insert(0 if len(digits.pairs) <= len(double.digits.pairs) else 1, narrow)
+        return ways
+
+
+def _limbs(promise: Promise, dtype: np.dtype[Any], digits: LimbProducts, span: int) -> Limbs:
+    return Limbs(promise._replace(whole=max(1, digits.a.bound * digits.b.bound)), dtype, digits, span)
 
 
 def _bits(dtype: np.dtype[Any]) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from gpucc import threads
 from gpucc.codes import accuracy, scheme_of
-from gpucc.core.context import Context
+from gpucc.core.context import QUICK_THRESHOLD, Context
 from gpucc.core.plan import Plan
 from gpucc.core.problem import Problem
 from gpucc.core.promise import promise_of
@@ -86,10 +87,11 @@ class Runtime:
         """The steps, after a look at the operands' values if they depend on those."""
         code = self.settings.code
         with problem.device.activate("plan"):
-            route = context.interruptibly(code, partial(self.router.route, request))
+            route = self._route(request, context)
             if (seen := self._after_a_look(request, problem, route, context)) != request:
-                request, route = seen, context.interruptibly(code, partial(self.router.route, seen))
-            why_direct, arithmetic = route
+                request, route = seen, self._route(seen, context)
+            why_direct, arithmetic, bans = route
+            request = request._replace(bans=request.bans | bans) if bans else request
             if self.router.strassen_may_pay(request) and (
                 steps := self._strassen.plan(request, problem, arithmetic.promise, explain=explain)
             ):
@@ -104,6 +106,15 @@ class Runtime:
                 code, partial(self._coded.plan, request, arithmetic, explain=explain)
             )
 
+    def _route(self, request: Request, context: Context) -> Route:
+        code = self.settings.code
+        if code and code.threshold > QUICK_THRESHOLD:
+            return context.interruptibly(code, partial(self.router.route, request))
+        began = time.perf_counter()
+        route = self.router.route(request)
+        context.forgive(time.perf_counter() - began)  # in which a card may have been opened and measured
+        return route
+
     def plan_by_strassen(self, problem: Problem, context: Context) -> Steps | None:
         """For a caller that has a way of its own to BLAS. None if that is the quicker."""
         if not self.router.strassen_may_pay(request := self.request(problem, context)):
@@ -116,7 +127,7 @@ class Runtime:
             devices = [problem.device] if route.why_direct else self.pool.devices
             doubtful = [device for device in devices if narrow not in device.prepared and not device.failed]
             if not all(self._takes(device, narrow, context) for device in doubtful):
-                request = request._replace(narrow=None)
+                request = request._replace(bans=request.bans | {Ban.NARROW})
         promise, coded = route.arithmetic.promise, route.why_direct is None
         if promise.whole:
             return request._replace(values=Values((problem.a.magnitude(), problem.b.magnitude())))

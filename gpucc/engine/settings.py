@@ -11,7 +11,7 @@ from gpucc.core.request import ACCURACIES, Settings
 from gpucc.devices import gpu_count
 from gpucc.errors import SettingError
 from gpucc.workers.base import WorkerPool, WorkerSpec
-from gpucc.workers.local import Worker
+from gpucc.workers.local import SpareGpu, Worker
 
 MAX_REDUNDANCY = 32  # guessed
 
@@ -64,7 +64,7 @@ def checked_patience(patience: Any) -> float:
 
 def checked_workers(workers: Any, settings: Settings) -> WorkerPool | list[WorkerSpec]:
     if workers is None:
-        return [Worker(f"cuda:{index}") for index in range(gpu_count())] or [Worker("cpu")]
+        return [SpareGpu(index) for index in range(gpu_count())] or [Worker("cpu")]
     if isinstance(workers, WorkerPool):
         return workers
     remedy = "give a list of gpucc.Worker or gpucc.SimulatedWorker, or gpucc.dask_workers(client)"

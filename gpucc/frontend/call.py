@@ -164,7 +164,9 @@ class Call:
             if not c.transpose(order).flags.c_contiguous:
                 c = c.transpose(order).copy(order="C").transpose(inverse(order))
             if self._tensor:
-                return as_tensor(c, bfloat16=self._bfloat16)
+                tensor = as_tensor(c, bfloat16=self._bfloat16)
+                # Its ``record_stream`` would do nothing for memory of CuPy's.
+                return tensor if self.device is CPU else tensor.clone()
             return c[()] if c.ndim == 0 and self.device is CPU and self._scalar else c
 
     def _narrow(self) -> np.dtype[Any] | None:
@@ -174,8 +176,7 @@ class Call:
             return None
         if dtype.char == "E":
             return dtype if self._bfloat16 and (out is None or out.dtype == dtype) else None
-        exact = dtype == np.int8 and self.dtype.kind == "i"
-        return dtype if exact or dtype == self.dtype == np.float16 else None
+        return dtype if dtype == self.dtype == np.float16 else None
 
 
 def _asks_for_objects(options: dict[str, Any]) -> bool:

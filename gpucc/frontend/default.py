@@ -16,6 +16,8 @@ from gpucc.frontend.engine import Engine, session_of
 from gpucc.frontend.operands import ResidentView, owner_of
 from gpucc.frontend.session import SMALL_ENTRIES, Session
 
+_TINY_ENTRIES = 4096  # guessed: no GPU is worth asking for a product of so few
+
 _chosen: ContextVar[Session | None] = ContextVar("gpucc engine", default=None)
 _default: Session | None = None
 _lock = threading.RLock()
@@ -25,9 +27,9 @@ def matmul(a: Any, b: Any, /, out: Any = None, *, engine: Engine | None = None, 
     """``numpy.matmul`` (``cupy.matmul`` for CuPy arrays), with the same arguments, on an engine.
 
     The engine is ``engine`` if given, else a resident operand's own, else that of the enclosing
-    ``use_engine``, else the default one. That is made at the first call, with a worker for each GPU or else
-    the CPU, and multiplies directly when coding cannot pay. On PyTorch tensors it is differentiable, and the
-    backward products use the same engine.
+    ``use_engine``, else the default one. That is made when it is first needed, with a worker for each GPU or
+    else the CPU, and multiplies directly when coding cannot pay. On PyTorch tensors it is differentiable, and
+    the backward products use the same engine.
 
     >>> matmul([[1, 2], [3, 4]], [1, 1])
     array([3, 7])
@@ -35,11 +37,12 @@ def matmul(a: Any, b: Any, /, out: Any = None, *, engine: Engine | None = None, 
     if engine is not None:
         session = session_of(engine)
     elif type(a) is ndarray is type(b):
-        session = _chosen.get() or _default or _make_default()
-        # The commonest call of all is spared even the calls that would decide this.
-        plain = session.passes_floats and out is None and not options and a.size < SMALL_ENTRIES
-        if plain and a.dtype.kind == "f" and a.itemsize > 2:
+        # The commonest call of all is spared even the calls that would decide this, and CuPy's import.
+        known = _chosen.get() or _default
+        passes = known.passes_floats and a.size < SMALL_ENTRIES if known else a.size + b.size < _TINY_ENTRIES
+        if passes and out is None and not options and a.dtype.kind == "f" and a.itemsize > 2:
             return blas.matmul(a, b)
+        session = known or _make_default()
     else:
         session = session_for(None, a, b)
     return session.matmul(a, b, out, options)

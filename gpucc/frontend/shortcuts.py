@@ -51,7 +51,9 @@ class Shortcuts:
         with suppress(Foreign, DeviceError):  # the long way can do without a type that the card lacks
             call = Call(a, b, None, {})
             problem = call.problem
-            why_direct, arithmetic = self._runtime.router.route(self._runtime.request(problem, Context(None)))
+            why_direct, arithmetic, _ = self._runtime.router.route(
+                self._runtime.request(problem, Context(None))
+            )
             views = problem.a.stack.view, problem.b.stack.view
             as_they_lie = all(view is not None for view in views) and call.is_row_major and not call.symmetric
             if why_direct and as_they_lie and (arithmetic.narrow or arithmetic.dtype) == a.dtype:
@@ -64,7 +66,10 @@ def _when_numpys(router: Router, a: tuple[int, ...], b: tuple[int, ...], *types:
     if not (a and b and all(dtype.kind in "biufc" for dtype in types)):
         return "never"  # as yet: the checked call may cast them, or has to say that it leaves them to NumPy
     dtype = np.matmul.resolve_dtypes((*types, None))[2]
-    route = router.route(request := Request(Folding(a, b).shape, dtype, (types[0], types[1])))
+    try:
+        route = router.route(request := Request(Folding(a, b).shape, dtype, (types[0], types[1])))
+    except MemoryError:  # a card is too full to be measured, as yet
+        return "never"
     if route.why_direct is None or route.arithmetic.dtype != dtype:
         return "never"
     return "unless beaten" if router.strassen_may_pay(request) else "always"

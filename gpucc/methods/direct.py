@@ -53,7 +53,8 @@ class Direct(NamedTuple):
             context.record(self._report(right, promise))
         if self.in_bands and not is_transpose(left, right):
             return _in_bands(left, right)
-        return b.operand.device.matmul(left, right, rounded=self.whole)
+        rounded = not promise.whole and (self.whole or right.dtype.kind in "biu")
+        return b.operand.device.matmul(left, right, rounded=rounded)
 
     def _report(self, b: Array, promise: Promise) -> Report:
         notes = (f"nothing verified it: {self.why}",) if promise.verify else ()

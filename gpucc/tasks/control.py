@@ -129,7 +129,7 @@ class Control:
 
     def _enqueuer(self, device: Device) -> Enqueuer:
         if device not in self._enqueuers:
-            self._enqueuers[device] = Enqueuer(device)
+            self._enqueuers[device] = Enqueuer()
             self._workers.append(self._enqueuers[device].thread)
         return self._enqueuers[device]
 

@@ -21,6 +21,7 @@ from gpucc.errors import DeviceError, GpuccError
 from gpucc.scheduling import Scheduler
 from gpucc.tasks.control import Control
 from gpucc.workers.base import Executor, WorkerPool, WorkerSpec, follow, open_worker
+from gpucc.workers.local import SpareGpu
 
 _NOTHING = nullcontext()
 
@@ -52,6 +53,7 @@ class Pool:
             cpu_workers=sum(executor.device is CPU for executor in executors),
             cores=core_count(),
             elastic=self._cluster is not None,
+            spare=self._cluster is None and all(isinstance(worker, SpareGpu) for worker in workers),
         )
         self._pid = os.getpid()
         self._lock = threading.RLock()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from numbers import Real
 
-from gpucc.devices import Device, get_device
+from gpucc.devices import Device, cuda, get_device
 from gpucc.devices.cuda.device import CudaDevice
 from gpucc.errors import SettingError
 from gpucc.workers.base import Executor, WorkerSpec
@@ -15,7 +15,7 @@ from gpucc.workers.streams import StreamExecutor
 class Worker(WorkerSpec):
     """A thread that multiplies on ``"cpu"``, or on ``"cuda:N"`` with a stream of its own.
 
-    ``"auto"`` is the first GPU if there is one, else the CPU.
+    ``"auto"`` is the first GPU if there is one and it works, else the CPU.
 
     ``share``, above 0 and at most 1, confines the stream to that part of the GPU's multiprocessors, which no
     other share has until the engine closes. It is rounded down to whole groups of the smallest size that the
@@ -52,3 +52,13 @@ def _checked_share(share: object, device: Device) -> float:
         )
     device.partitions()
     return float(share)
+
+
+class SpareGpu(WorkerSpec):
+    """A worker on a GPU that nobody has named. The card is left alone until a product is worth it."""
+
+    def __init__(self, index: int) -> None:
+        self._index = index
+
+    def _open(self) -> Executor:
+        return StreamExecutor(cuda.untouched(self._index))

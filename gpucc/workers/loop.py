@@ -72,7 +72,6 @@ class WorkerLoop(Generic[T]):
         # The two steps are methods so that no local keeps a task's arrays alive while the thread is idle.
         try:
             if self._executor.device is not None:
-                self._executor.device.select()
                 threads.at_exit(self, [threading.current_thread()].copy)
             join_share(cpu_workers)
             with np.errstate(all="ignore"):

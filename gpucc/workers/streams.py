@@ -16,7 +16,6 @@ from typing import Any, Generic
 import numpy as np
 
 from gpucc import threads
-from gpucc.devices import Device
 from gpucc.devices.base import SourceLost
 from gpucc.devices.cuda.lane import CudaLane
 from gpucc.workers.base import Outcome, Stripes, Work
@@ -50,8 +49,7 @@ class StreamExecutor(LocalExecutor):
 class Enqueuer:
     """The thread that feeds one GPU's streams."""
 
-    def __init__(self, device: Device) -> None:
-        self._device = device
+    def __init__(self) -> None:
         self._hungry: SimpleQueue[StreamLoop[Any] | None] = SimpleQueue()
         self.feed = self._hungry.put
         self.thread = threads.start(self._run, "gpucc-enqueuer")
@@ -62,7 +60,6 @@ class Enqueuer:
     def _run(self) -> None:
         threads.at_exit(self, [threading.current_thread()].copy)
         try:
-            self._device.select()
             with np.errstate(all="ignore"):
                 while loop := self._hungry.get():
                     loop.start_runs()
@@ -130,7 +127,6 @@ class StreamLoop(Generic[T]):
     def _run(self) -> None:
         try:
             threads.at_exit(self, [threading.current_thread()].copy)
-            self._executor.device.select()
             while self._finish(self._runs.get()):  # so that no local keeps a run's arrays while it is idle
                 pass
         except BaseException as error:

@@ -131,6 +131,7 @@ def test_one_thread_queues_all_products_and_the_workers_own_only_wait(softgpu, r
     assert {gemm.thread for gemm in counts.gemms} == {"gpucc-enqueuer"}
     assert sorted(Counter(gemm.stream for gemm in counts.gemms).values()) == [4] * 4
     by_workers = [call for call in counts.calls if call.thread.startswith("gpucc-worker")]
+    by_workers = [call for call in by_workers if call.kind != "selection"]
     assert {(call.kind, call.spins) for call in by_workers} == {("wait", False)}
 
 

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpucc import Engine, PolyDot, Worker
+from gpucc.devices import get_device
 from gpucc.devices.cuda.streams import made_current
 from tests.devices.products import on_gpu
 from tests.frontend.fakes import IDLE_AUTOGRAD
@@ -41,8 +42,12 @@ def torch(gpu, monkeypatch):
         requires_grad, is_cuda, device = False, True, 0
         resolve_conj = resolve_neg = bfloat16 = lambda self: self
 
-        def __init__(self, array):
-            self.array, self.dtype = array, array.dtype.name
+        def __init__(self, array, own=False):
+            self.array, self.dtype, self.own = array, array.dtype.name, own
+
+        def clone(self):
+            with made_current(cupy, current_stream().own):
+                return Tensor(self.array.copy(), own=True)
 
         def __dlpack_device__(self):
             return self.array.__dlpack_device__()
@@ -109,3 +114,30 @@ def test_cupys_own_stream_stays_in_order_with_a_call_that_has_a_tensor(gpu, torc
             job = engine.submit(x, y)
             y.fill(3)
             assert_array_equal(job.result().numpy(), np.full((8, 8), 16, "f"))
+
+
+@pytest.mark.parametrize("code", ["auto", PolyDot(1, 2)], ids=str)
+def test_a_result_lies_in_pytorchs_own_memory_so_that_record_stream_protects_it(gpu, torch, code):
+    with Engine([Worker(gpu)], code=code) as engine:
+        x = torch.from_dlpack(*on_gpu(np.ones((8, 8), "f")))
+        for c in engine.matmul(x, x), engine.submit(x, x).result():
+            assert c.own and (c.numpy() == 8).all()
+
+
+def test_pytorchs_idle_cache_counts_as_free_and_is_emptied_when_it_is_needed(softgpu, torch):
+    import cupy
+
+    a = np.ones((256, 1), "f")
+    with Engine([Worker("cuda:0")]) as engine:
+        x, y = on_gpu(a, a.T)
+        cupy.get_default_memory_pool().free_all_blocks()
+        cache = [cupy.cuda.Memory(1 << 20)]
+        softgpu.memory = softgpu.used_bytes() + 1000
+        vars(torch.cuda).update(
+            is_initialized=lambda: True,
+            memory_reserved=lambda index: sum(block.size for block in cache),
+            memory_allocated=lambda index: 0,
+            empty_cache=cache.clear,
+        )
+        assert get_device("cuda:0").available_memory() >= 1 << 20
+        assert (engine.matmul(x, y).get() == 1).all() and not cache

@@ -27,6 +27,7 @@ class Counts:
     module_loads = _of_kind("module_load")  # name (its first kernel). Every compilation ends in one
     streams = _of_kind("stream")  # stream, priority, blocking, multiprocessors
     green_contexts = _of_kind("green_context")  # multiprocessors
+    selections = _of_kind("selection")  # cudaSetDevice
     cublas_handles = _of_kind("cublas_handle")
 
     @property

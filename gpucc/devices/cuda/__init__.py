@@ -12,7 +12,7 @@ import numpy as np
 from gpucc.devices.base import Device
 from gpucc.errors import DeviceError
 
-__all__ = ["device_count", "get_device", "opened", "reset", "why_unavailable"]
+__all__ = ["device_count", "get_device", "opened", "reset", "untouched", "why_unavailable"]
 
 _INSTALL = 'install "gpucc[cuda13]", or "gpucc[cuda12]" for a CUDA 12 driver or a card older than Turing'
 _FORKED = (
@@ -23,6 +23,7 @@ _FORKED = (
 _lock = threading.RLock()
 _detected: tuple[int, str] | None = None  # how many GPUs there are, and why if none
 opened: dict[int | str, Device] = {}  # by number and by name
+_known: dict[int, Device] = {}
 _orphans: list[Device] = []
 
 
@@ -42,6 +43,16 @@ def get_device(index: int) -> Device:
     """GPU number ``index``. Its first use checks a small coded product against cuBLAS."""
     if device := opened.get(index):
         return device
+    device = untouched(index)
+    with _lock:
+        if index not in opened:
+            _open(device)
+            opened[index] = opened[device.name] = device
+    return device
+
+
+def untouched(index: int) -> Device:
+    """GPU number ``index``, which is asked nothing until it is used."""
     count, reason = _detect()
     if not count:
         raise DeviceError(f"cuda:{index} is not available: {reason}")
@@ -51,9 +62,13 @@ def get_device(index: int) -> Device:
             f"cuda:{index} does not exist; this process sees {names} (check CUDA_VISIBLE_DEVICES)"
         )
     with _lock:
-        if index not in opened:
-            opened[index] = opened[f"cuda:{index}"] = _open(index)
-        return opened[index]
+        if index not in _known:
+            import cupy
+
+            from gpucc.devices.cuda.device import CudaDevice
+
+            _known[index] = CudaDevice(cupy, index)
+        return _known[index]
 
 
 def reset() -> None:
@@ -62,19 +77,15 @@ def reset() -> None:
     with _lock:
         _detected = None
         opened.clear()
+        _known.clear()
 
 
-def _open(index: int) -> Device:
-    import cupy
-
-    from gpucc.devices.cuda.device import CudaDevice
-
+def _open(device: Device) -> None:
     try:
-        device = CudaDevice(cupy, index)
+        device.available_memory()
     except DeviceError as error:
-        raise DeviceError(f"cuda:{index} cannot be opened: {_explain(error.__cause__)}") from error
+        raise DeviceError(f"{device.name} cannot be opened: {_explain(error.__cause__)}") from error
     device.prepare(np.dtype(np.float32))
-    return device
 
 
 def _explain(error: BaseException | None) -> str:
@@ -121,7 +132,8 @@ def _after_fork() -> None:
     if _detected is not None and _detected[0]:
         _detected = 0, _FORKED
         # Their destructors would call into the parent's context.
-        _orphans.extend(opened.values())
+        _orphans.extend(_known.values())
+        _known.clear()
         opened.clear()
 
 

@@ -22,7 +22,7 @@ import numpy as np
 
 from gpucc import threads
 from gpucc.devices.base import Device
-from gpucc.devices.cuda import green, program
+from gpucc.devices.cuda import green, program, torch_cache
 from gpucc.devices.cuda.flight import InFlight, Mark
 from gpucc.errors import DeviceError
 
@@ -48,6 +48,9 @@ class Activation:
     def __enter__(self) -> None:
         device = self._device
         try:
+            if threads.this.may_keep_a_gpu:  # or leaving would select GPU 0, and so make a context there
+                device.current.use()
+                threads.this.may_keep_a_gpu = False
             device.current.__enter__()
         except RuntimeError as error:
             device.explain(error)
@@ -101,29 +104,17 @@ class CudaContext(Device):
     def product_type(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
         return program.NARROW.get(dtype.char, dtype)
 
-    def select(self) -> None:
-        with suppress(RuntimeError, DeviceError, MemoryError):  # the thread's first task will meet the error
-            self.activate().__enter__()
-
     def lend_handle(self, borrower: object, multiprocessors: int) -> int:
         """A cuBLAS handle, until ``borrower`` is collected. It aims at so many SMs, or with 0 at all."""
         idle = self._idle_handles.setdefault(multiprocessors, [])
         try:
             handle = idle.pop()
         except IndexError:
-            handle = self._new_handle()
+            handle = self.xp.cuda.cublas.create()
             if multiprocessors:
                 green.aim_cublas(handle, multiprocessors)
         weakref.finalize(borrower, idle.append, handle).atexit = False
         return handle
-
-    def _new_handle(self) -> int:
-        try:
-            return int(self.xp.cuda.cublas.create())
-        except RuntimeError as error:
-            if "NOT_INITIALIZED" in str(error) and self._answers():  # as it often reports a lack of memory
-                raise RuntimeError(f"CUBLAS_STATUS_ALLOC_FAILED, reported as {error}") from error
-            raise
 
     # Errors
 
@@ -131,11 +122,13 @@ class CudaContext(Device):
         """Raise gpucc's own error for one of CUDA's."""
         if not str(error).startswith(_CUDA_STATUS):
             return
-        if str(error).startswith(_OUT_OF_MEMORY):
+        # cublasCreate often reports a lack of memory so.
+        if str(error).startswith(_OUT_OF_MEMORY) or ("NOT_INITIALIZED" in str(error) and self._answers()):
             # These allocations bypass CuPy's pool, so its cached blocks are what the next attempt needs.
             with suppress(RuntimeError), self.current:
                 if self.drain():
                     self.pool.free_all_blocks()
+                    torch_cache.release()
             raise MemoryError(f"{self.name} is out of memory: {error}") from error
         self.probe()
         remedy = "CUDA cannot recover from this: restart the process" if self.failed else "run `gpucc doctor`"
@@ -160,15 +153,11 @@ class CudaContext(Device):
         """Sleep until the mark, if any, is passed, and return ``then()``. It raises if the device failed."""
         if mark is not None and mark.event is None and then is None:
             return None
-        try:
-            with self.current:
-                if mark is not None and (event := mark.event) is not None and not event.done:
-                    event.synchronize()  # a query takes a failure for "not yet"
-                self.in_flight.release_finished()
-                return then and then()
-        except RuntimeError as error:
-            self.explain(error)
-            raise
+        with self.activate():
+            if mark is not None and (event := mark.event) is not None and not event.done:
+                event.synchronize()  # a query takes a failure for "not yet"
+            self.in_flight.release_finished()
+            return then and then()
 
     def drain(self) -> bool:
         """Wait for the work queued so far, and release it. False if a stream hangs, or the device failed."""
@@ -189,11 +178,11 @@ class CudaContext(Device):
         return hook
 
     def _before_the_pool_grows(self, device_id: int, mem_size: int) -> None:
-        if device_id != self.index or not self.in_flight.marks:
-            return
-        free = self.xp.cuda.runtime.memGetInfo()[0]
-        if mem_size + min(mem_size, _GRANULE) > free and not self.drain():  # which it may be rounded up by
-            raise self._cannot_make_room(mem_size)
+        rounded_up = mem_size + min(mem_size, _GRANULE)
+        if device_id == self.index and rounded_up > self.xp.cuda.runtime.memGetInfo()[0]:
+            if not self.drain():
+                raise self._cannot_make_room(mem_size)
+            torch_cache.release()
 
     def before_allocating(self, device_id: int, size: int, mem_size: int) -> None:
         watched = device_id == self.index and self.in_flight.marks
@@ -212,20 +201,15 @@ class CudaContext(Device):
 
         def free() -> None:
             # A failed device raises from every call, and has no memory to give back.
-            with suppress(RuntimeError), self.current:
+            with suppress(DeviceError, MemoryError), self.activate():
                 if self.drain():
                     for stream in streams:
                         self.pool.free_all_blocks(stream=stream)
 
-        def free_later() -> None:
-            self.select()
-            free()
-
-        with suppress(RuntimeError, threads.NoThreads):
-            with self.current:
-                self.in_flight.release_finished()
+        with suppress(DeviceError, MemoryError, threads.NoThreads):
+            self.wait_for(None)
             if self.in_flight.marks:
-                threads.start(free_later, "gpucc-release")
+                threads.start(free, "gpucc-release")
             else:
                 free()
 

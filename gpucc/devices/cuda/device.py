@@ -11,22 +11,27 @@ from numpy.typing import NDArray
 
 from gpucc import threads
 from gpucc.devices.base import Array, Buffer, Lane
-from gpucc.devices.cuda import selfcheck, transfers
+from gpucc.devices.cuda import selfcheck, torch_cache, transfers
 from gpucc.devices.cuda.flight import Mark
 from gpucc.devices.cuda.lane import CudaLane
 from gpucc.devices.cuda.operations import Operations
 from gpucc.devices.cuda.partitions import Partitions
+from gpucc.devices.cuda.rates import Rates
 from gpucc.devices.cuda.streams import URGENT, Queue, made_current
 
 _LEGACY_STREAM, _PER_THREAD_STREAM = 1, 2  # CUDA's special stream handles
 
 
 class CudaDevice(Operations):
+    """Making one, or a plain lane on it, asks nothing of the card."""
+
     depth = 2  # guessed: the next product is queued while the host wakes up from the last
 
     def __init__(self, cupy: Any, index: int) -> None:
         super().__init__(cupy, index)
         self.inbound, self.outbound = (Queue(self, priority=URGENT) for _ in range(2))
+        self._own_lane = CudaLane(Queue(self), self.inbound)  # for checking and measuring the card
+        self.rates = Rates(self, self._own_lane)
         self._partitions: Partitions | None = None
         self.checked: dict[np.dtype[Any], float] = {}  # the self-check's error for each prepared dtype
         self.prepared, self._checking = self.checked.keys(), False
@@ -56,7 +61,7 @@ class CudaDevice(Operations):
                 if dtype not in self.checked and not self._checking:  # the check's own products come here
                     try:
                         self._checking = True
-                        self.checked[dtype] = selfcheck.check(self, dtype)
+                        self.checked[dtype] = selfcheck.check(self._own_lane, dtype)
                     finally:
                         self._checking = False
 
@@ -104,7 +109,7 @@ class CudaDevice(Operations):
                 # Another allocator, such as RMM, may have reserved nearly all of the card and not say how
                 # much of it is idle. So refuse nothing that might fit; a failed allocation leads to tiling.
                 return total
-            available = free + pool.free_bytes()
+            available = free + pool.free_bytes() + torch_cache.idle_bytes(self.index)
             limit = pool.get_limit()  # 0 unless the user has set one
             return max(0, min(available, limit - pool.used_bytes())) if limit else available
 

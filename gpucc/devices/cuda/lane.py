@@ -32,7 +32,7 @@ class CudaLane(Lane):
         self.compute = compute
         self.inbound = inbound  # so that the next task's operands arrive during this task's product
         self._partition = partition
-        self._watch = Stopwatch(self.device.xp.cuda, compute.stream)
+        self._watch = Stopwatch(self.device.xp.cuda, compute)
         self._handle: int | None = None  # CuPy's belongs to a thread, and one thread feeds many lanes
         self._compute_type = cache(partial(precision.compute_type, self.device.xp.cuda.cublas))
         self._launching = threading.RLock()
@@ -108,9 +108,11 @@ class CudaLane(Lane):
             copy = launches.dense_copy(step, x.array)
         return Buffer(copy, self.device, step.done)
 
-    def encode(self, x: Buffer, scales: Scales, coefficients: Doubles) -> list[Buffer]:
+    def encode(
+        self, x: Buffer, scales: Scales, coefficients: Doubles, block: Sequence[int] = ()
+    ) -> list[Buffer]:
         with Step(self.compute, "encode", x, *filter(_is_buffer, scales)) as step:
-            shards = launches.encode(step, x.array, scales, coefficients)
+            shards = launches.encode(step, x.array, scales, coefficients, block)
         return [Buffer(shard, self.device, step.done) for shard in shards]
 
     def multiply(self, a: Buffer, b: Buffer, out: Buffer | None = None) -> tuple[Buffer, Callable[[], float]]:
@@ -177,7 +179,8 @@ class CudaLane(Lane):
     def close(self) -> None:
         if self._partition:
             self._partition.release()
-        self.device.give_back(self.compute.stream, self.inbound.stream)
+        if streams := [queue.stream for queue in (self.compute, self.inbound) if queue.is_open]:
+            self.device.give_back(*streams)
 
     @np.errstate(all="ignore")
     def _residuals(

@@ -163,13 +163,15 @@ def read_survey(findings: NDArray[Any]) -> Survey:
     return Survey(bool(found & _HAS_REPEATS), bool(found & _HAS_FRACTIONS))
 
 
-def encode(on: TableLauncher, x: Array, scales: Scales, coefficients: Doubles) -> list[Array]:
+def encode(
+    on: TableLauncher, x: Array, scales: Scales, coefficients: Doubles, block: Sequence[int] = ()
+) -> list[Array]:
     """See ``Lane.encode``. Shards take the orientation of ``x``, so reads and writes both coalesce."""
     if _runs_down(x.shape, x.strides):
-        shards = encode(on, flip(x), Scales(scales.columns, scales.rows), flip(coefficients))
+        shards = encode(on, flip(x), Scales(scales.columns, scales.rows), flip(coefficients), block[::-1])
         return list(map(flip, shards))
     (batch, rows, columns), (points, down, across), dtype = x.shape, coefficients.shape, x.dtype
-    shape = batch, -(-rows // down), -(-columns // across)
+    shape = batch, *(block or (-(-rows // down), -(-columns // across)))
     # One allocation each, so that a shard is freed as soon as its own task is done.
     shards = [on.empty(shape, dtype) for _ in range(points)]
     if points and x.size:

@@ -24,12 +24,15 @@ class Operations(CudaContext):
         self.callers = CallersQueue(self)
 
     def matmul(self, a: Array, b: Array, *, rounded: bool = False) -> Array:
+        if rounded and a.dtype.kind in "biu":
+            with self.activate("direct"):
+                return self.xp.matmul(a, b)
         self.prepare(a.dtype)
         with self.activate("direct"):
             on = CurrentStream(self)
             narrow = rounded and a.dtype.char in "eE" and a.shape[2] <= gemm.DIRECT_TERMS
             c = on.empty((*a.shape[:2], b.shape[2]), a.dtype if narrow else self.product_type(a.dtype))
-            self._launch(gemm.prepare(on, a, b, c, gemm.DIRECT_TERMS), a.dtype)
+            self.launch(gemm.prepare(on, a, b, c, gemm.DIRECT_TERMS), a.dtype)
             return c
 
     def plain_product(self, a: Array, b: Array, shape: tuple[int, ...]) -> Callable[..., Array] | None:
@@ -45,12 +48,12 @@ class Operations(CudaContext):
         def multiply(left: int, right: int) -> Array:
             with self.activate("direct"):
                 c = self.xp.ndarray(shape, dtype)
-                self._launch(partial(recipe.launch, left, right, c.data.ptr), dtype)
+                self.launch(partial(recipe.launch, left, right, c.data.ptr), dtype)
                 return c
 
         return multiply
 
-    def _launch(self, launch: gemm.Launch, dtype: np.dtype[Any]) -> None:
+    def launch(self, launch: gemm.Launch, dtype: np.dtype[Any]) -> None:
         """With this thread's handle, whose math mode is the user's."""
         cublas, handle = self.xp.cuda.cublas, self.xp.cuda.get_cublas_handle()
         mode = cublas.getMathMode(handle)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpucc import blas
-from gpucc.devices.base import Buffer, Device, Lane, Scales
+from gpucc.devices.base import Buffer, Lane, Scales
 from gpucc.devices.cpu import CPU
 from gpucc.devices.cuda import launches, precision, program, transfers
 from gpucc.devices.cuda.lane import CudaLane
@@ -22,12 +22,12 @@ _EMULATED_SIZE = 512  # guessed: cuBLAS would not bother to emulate a tiny produ
 _SPREADS = (4, 30)  # guessed: of the exponents in a line. More bits can serve the first, and not the second
 
 
-def check(device: Device, dtype: np.dtype[Any]) -> float:
+def check(lane: CudaLane, dtype: np.dtype[Any]) -> float:
     """The largest relative error found. Raises DeviceError if it is too large, or if nothing runs."""
+    device = lane.device
     precision.refuse_inexact_emulation(device.name, dtype)
     switch, wide = precision.emulation_switch(dtype), program.NARROW.get(dtype.char)
     try:
-        lane = cast(CudaLane, device.lane())
         try:
             errors = [
                 _narrow_errors(lane, dtype, x) if wide else _errors(lane, dtype, t, x) for t, x in _CASES

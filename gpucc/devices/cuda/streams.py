@@ -9,6 +9,7 @@ Work that others depend on is queued in a ``Step``, under two rules.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from operator import attrgetter
@@ -32,10 +33,24 @@ class Queue:
     """A non-blocking stream. Threads need no lock to share it: each step's mark follows that step's work."""
 
     def __init__(self, device: CudaContext, stream: Any = None, *, priority: int = 0) -> None:
-        self.device = device
-        with device.activate():
-            self.stream = stream or device.xp.cuda.Stream(non_blocking=True, priority=priority)
-        self.events = ring_of_marks(device, self.stream)
+        self.device, self._priority = device, priority
+        self._opening = threading.RLock()
+        if stream:
+            self.stream, self.events = stream, ring_of_marks(device, stream)
+
+    def __getattr__(self, name: str) -> Any:
+        """Its ``stream`` and ``events`` are made on first use."""
+        if name not in ("stream", "events"):
+            raise AttributeError(name)
+        with self._opening, self.device.activate():
+            if not self.is_open:
+                stream = self.device.xp.cuda.Stream(non_blocking=True, priority=self._priority)
+                self.events, self.stream = ring_of_marks(self.device, stream), stream
+        return vars(self)[name]
+
+    @property
+    def is_open(self) -> bool:
+        return "stream" in vars(self)
 
 
 class CallersQueue:

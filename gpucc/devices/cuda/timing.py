@@ -19,8 +19,8 @@ class Stopwatch:
     host's pauses, such as waits for the GIL. It then counts as the least gap that its size has had lately.
     """
 
-    def __init__(self, cuda: Any, stream: Any) -> None:
-        self.events = EventRing(cuda, _EVENTS, stream)
+    def __init__(self, cuda: Any, owner: object) -> None:
+        self.events = EventRing(cuda, _EVENTS, owner)
         self._milliseconds = cuda.get_elapsed_time
         self._least: dict[float, float] = {}
 

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucc import blas
-from gpucc.codes import Point, Scheme, accuracy
+from gpucc.codes import Point, accuracy
 from gpucc.core.promise import double_of
 from gpucc.devices import Array
+from gpucc.methods.coded.tiling import Layout
 from gpucc.tasks.members import Member
 from gpucc.tasks.state import Result
 from gpucc.verify.inspection import Entry
@@ -19,11 +20,10 @@ from gpucc.verify.scaling import Scanned
 
 
 @blas.guarded
-def culprits(operands: Scanned, entry: Entry, scheme: Scheme, results: Mapping[Point, Result]) -> set[Member]:
+def culprits(operands: Scanned, entry: Entry, layout: Layout, results: Mapping[Point, Result]) -> set[Member]:
     """The workers whose results, where they feed ``entry``, are off by more than rounding can explain."""
-    (_, m, k), n, device = operands.a.array.shape, operands.b.array.shape[2], operands.a.device
-    dtype = operands.a.array.dtype
-    height, width, depth = -(-m // scheme.rows), -(-n // scheme.columns), -(-k // scheme.inner)
+    (_, m, k, n), (_, height, depth, width) = layout.shape, layout.block
+    scheme, dtype, device = layout.scheme, layout.dtype, operands.a.device
     row, column = sorted(entry[2:]) if scheme.upper_only else entry[2:]  # a mirrored entry's source
     row, column = row % height, column % width
     rows, columns = np.arange(row, m, height), np.arange(column, n, width)

@@ -39,7 +39,7 @@ def decode(tasks: CodedTasks, progress: Progress, decoding: Decoding, lane: Lane
             # sums their part in each missing one.
             mixes = np.zeros((len(weights), scheme.rows, scheme.columns))
             mixes[:, *np.transpose(tiles)] = weights[:, : len(tiles)]
-            coded += lane.encode(c, Scales(rows.down, columns.down), mixes)
+            coded += lane.encode(c, Scales(rows.down, columns.down), mixes, tasks.layout.block[1::2])
             weights = np.hstack([weights[:, len(tiles) :], np.eye(len(weights))])
         lane.decode(coded, weights, decoding.tiles, Scales(rows.up, columns.up), c)
     if scheme.upper_only:

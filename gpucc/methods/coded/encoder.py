@@ -30,7 +30,8 @@ class Encoder:
     ) -> None:
         scheme, self.device, self.dtype = layout.scheme, intake.device, layout.dtype
         self._count = scheme.columns if partner else scheme.rows  # of its blocks of lines
-        self._upload = Upload(source, intake, 2 if partner else 1, self._count)
+        self._upload = Upload(source, intake, *((2, layout.block.n) if partner else (1, layout.block.m)))
+        self._shard_shape = layout.block[2:] if partner else layout.block[1:3]
         self._buffer = source if source.device is self.device and source.array.dtype == self.dtype else None
         self._axis = 1 if partner else 2  # along which its lines run
         self.fixed_bits = fixed_bits  # then plain blocks are copied, so BLAS gets the same call everywhere
@@ -128,7 +129,9 @@ class Encoder:
             points = point, *islice(self._upcoming, length - 1)
             alpha, beta = self._layout.coefficients(points)
             scales = Scales(None, down) if self._partner else Scales(down, None)
-            first, *rest = self._encode.encode(source, scales, beta if self._partner else alpha)
+            first, *rest = self._encode.encode(
+                source, scales, beta if self._partner else alpha, self._shard_shape
+            )
             for later, buffer in zip(points[1:], rest, strict=True):
                 self._upcoming.pop(later, None)
                 self._encoded[later] = buffer

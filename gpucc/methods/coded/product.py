@@ -41,6 +41,8 @@ from gpucc.verify.wholeness import round_if_whole
 
 T = TypeVar("T")
 
+_ALIGNMENT = 16  # derived: bytes, on which tensor cores and the vector kernels want a block to begin and end
+
 
 class CodedMethod(NamedTuple):
     """See ``Method``."""
@@ -157,7 +159,9 @@ class CodedProduct:
         method, (intake, encode, _), fixed_bits = self._method, self._lanes, self._promise.fixed_bits
         a, b = self._source.adopt_all(self._a.read(), self._b.read())
         shape = Shape._make((*a.array.shape, b.array.shape[2]))
-        layout = layout_of(self._scheme, shape, method.dtype, method.tasks)
+        # The bits of a product follow its tiles, so fixed ones keep theirs.
+        unit = 1 if method.home is CPU or fixed_bits else _ALIGNMENT // a.array.itemsize
+        layout = layout_of(self._scheme, shape, method.dtype, method.tasks, unit)
         left = Encoder(a, layout, intake, encode, fixed_bits=fixed_bits)
         right = Encoder(b, layout, intake, encode, left, fixed_bits=fixed_bits)
         if self._promise.verify or layout.coded_points:
@@ -226,7 +230,7 @@ class CodedProduct:
         worst = inspector.worst(self._promise, amplification, decoded=bool(decoding.tiles))
         if SAMPLE_MARGIN * worst.error <= self._promise.normwise(self._tasks.shape.k):
             return worst.error, set()
-        return worst.error, culprits(operands, worst, self._scheme, results)
+        return worst.error, culprits(operands, worst, self._tasks.layout, results)
 
     def _error(self, c: Buffer, decoding: Decoding, worst: float) -> float:
         """The estimate for the report. It asks for a retry if rounding has broken the promise."""

@@ -20,10 +20,11 @@ _ALL = slice(None)
 
 
 class Upload:
-    """An operand on the lane's device, in ``count`` blocks along ``axis``. Any thread may ask."""
+    """An operand on the lane's device, in blocks of ``step`` lines along ``axis``. Any thread may ask."""
 
-    def __init__(self, source: Buffer, lane: Lane, axis: int, count: int) -> None:
-        self._source, self._lane, self._axis, self._count = source, lane, axis, count
+    def __init__(self, source: Buffer, lane: Lane, axis: int, step: int) -> None:
+        self._source, self._lane, self._axis, self._step = source, lane, axis, step
+        self._count = -(-source.array.shape[axis] // step)
         self._lock = threads.RLock()
         self._whole = source if source.device is lane.device else None
         self._filling: Buffer | None = None  # it becomes the whole
@@ -31,7 +32,7 @@ class Upload:
 
     def block(self, index: int) -> Buffer:
         """Workers get no empty matrices: for a block of padding alone, whose tiles are ignored, one line."""
-        lines = block(index, self._count, self._source.array.shape[self._axis])
+        lines = block(index, self._step, self._source.array.shape[self._axis])
         if lines.start == lines.stop:
             return self._cut(self.block(0), slice(0, 1))
         if self._whole is not None or self._count == 1:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucc.codes import Point, Scheme
-from gpucc.core.shapes import Shape, task_cost, task_shape, whole_cost
+from gpucc.core.shapes import Shape, task_cost, whole_cost
+
+_UNITS_IN_A_SIDE = 4  # guessed: the fewest, so that a block grows by less than a quarter
 
 
 class TaskForm(NamedTuple):
@@ -17,19 +19,24 @@ class TaskForm(NamedTuple):
 
 
 class Layout:
-    """Of a job of ``count`` tasks. It is worked out once, so that a task only looks its part up."""
+    """Of a job of ``count`` tasks. It is worked out once, so that a task only looks its part up.
 
-    def __init__(self, scheme: Scheme, shape: Shape, dtype: np.dtype[Any], count: int) -> None:
+    The sides of blocks are multiples of ``unit`` entries, unless they are too short to bear the padding.
+    """
+
+    def __init__(self, scheme: Scheme, shape: Shape, dtype: np.dtype[Any], count: int, unit: int = 1) -> None:
         self.scheme, self.shape, self.dtype = scheme, shape, dtype
+        counts = 1, scheme.rows, scheme.inner, scheme.columns
+        self.block = Shape._make(map(partial(_side, unit), shape, counts))
         self.points, self.cost = tuple(scheme.points(count)), task_cost(scheme, shape, dtype)
         self.coded_points = [point for point in self.points if point not in scheme.tiles]
         self.twins = _twins(scheme, self.points)
         self.coefficients = lru_cache(16)(scheme.coefficients)  # of a tuple of points
         self.windows: dict[Point, tuple[slice, slice]] = {}  # in C, of the tiles that hold more than padding
         self.tiles: dict[Point, TaskForm] = {}  # of the tasks that compute tiles
-        self.coded = self._form(task_shape(scheme, shape))  # of every other task
+        self.coded = self._form(self.block)  # of every other task
         for point, (row, column) in scheme.tiles.items():
-            rows, columns = block(row, scheme.rows, shape.m), block(column, scheme.columns, shape.n)
+            rows, columns = block(row, self.block.m, shape.m), block(column, self.block.n, shape.n)
             height, width = rows.stop - rows.start, columns.stop - columns.start
             if height and width:
                 self.windows[point] = rows, columns
@@ -43,10 +50,14 @@ layout_of = lru_cache(maxsize=32)(Layout)
 
 
 @lru_cache(maxsize=1024)
-def block(index: int, count: int, size: int) -> slice:
-    """Block ``index`` of ``size`` lines cut in ``count``. It is empty if it holds padding alone."""
-    step = -(-size // count)
+def block(index: int, step: int, size: int) -> slice:
+    """Block ``index`` of ``size`` lines, cut every ``step``. It is empty if it holds padding alone."""
     return slice(min(index * step, size), min((index + 1) * step, size))
+
+
+def _side(unit: int, size: int, count: int) -> int:
+    side = -(-size // count)
+    return side + -side % unit if count > 1 and side >= _UNITS_IN_A_SIDE * unit else side
 
 
 @lru_cache(maxsize=64)

@@ -89,6 +89,7 @@ cudaError_t cudaSetDevice(int device) {
         // A device that a test has unplugged can still be chosen, so that what is left on it can be freed.
         if (!usage[device].bytes) require_device(device);
         this_thread().device = device;
+        Record("selection", device);  // which makes a context there, since CUDA 12
     });
 }
 

@@ -1,0 +1,111 @@
+"""gpucc touches a GPU only when it is wanted, and does without one that nobody has named."""
+
+import threading
+
+import pytest
+from numpy.testing import assert_array_equal
+
+import gpucc
+from gpucc import CapacityError, DeviceError, Engine, PolyDot, SimulatedWorker, Systematic, Worker
+from gpucc.devices import get_device
+from tests.devices.cards import H100, as_if_large, model
+from tests.devices.products import assert_promise, gaussian, on_gpu
+
+
+@pytest.fixture
+def worth_a_gpu(monkeypatch):
+    model(monkeypatch, H100._replace(host_gb=1e9), host_gflops=1e-3)
+    as_if_large(monkeypatch)
+
+
+def test_small_products_of_host_arrays_ask_nothing_of_any_card(softgpu, rng, monkeypatch):
+    monkeypatch.setattr("gpucc.frontend.default._default", None)
+    with softgpu.counting() as counts, Engine() as engine:
+        for n, dtype in (2, "d"), (100, "f"), (100, "i8"), (30, "D"):
+            a = rng.integers(-9, 10, (n, n)).astype(dtype)
+            for c in gpucc.matmul(a, a), engine.matmul(a, a), engine.submit(a, a).result():
+                assert_array_equal(c, a @ a, strict=True)
+        assert [worker.name for worker in engine.stats().workers] == [
+            f"cuda:{i}" for i in range(softgpu.devices)
+        ]
+    assert not counts.calls
+
+
+def test_a_direct_product_on_one_gpu_leaves_the_other_alone(softgpu, two_gpus, rng):
+    a, b = gaussian(rng, 40, 40, 40)
+    with softgpu.counting() as counts, Engine() as engine:
+        assert_promise(engine.matmul(*on_gpu(a, b)), a, b)
+    assert {call.device for call in counts.calls} == {0}
+
+
+@pytest.mark.parametrize("where", ["device", "host"])
+def test_no_thread_of_an_engine_on_gpu_1_selects_gpu_0(softgpu, two_gpus, rng, where):
+    import cupy
+
+    a, b = gaussian(rng, 24, 24, 24)
+    with cupy.cuda.Device(1), softgpu.counting() as counts:
+        workers = [Worker("cuda:1"), SimulatedWorker("cuda:1"), Worker("cpu")]
+        with Engine(workers, code=PolyDot(1, 3), policy="uniform") as engine:
+            x, y = on_gpu(a, b) if where == "device" else (a, b)
+            assert_promise(engine.submit(x, y).result(), a, b)
+            with engine.resident(x) as w:
+                assert_promise(w @ y, a, b)
+    assert counts.selections and not {call.thread for call in counts.selections if call.device == 0}
+
+
+@pytest.mark.parametrize("trouble", ["full", "failed"])
+@pytest.mark.parametrize("code", ["auto", Systematic(2)], ids=str)
+def test_the_cpu_stands_in_for_a_gpu_that_nobody_named(softgpu, rng, worth_a_gpu, trouble, code):
+    a, b = gaussian(rng, 128, 128, 128)
+    with Engine(code=code) as engine:
+        job = engine.submit(a, b)
+        assert_promise(job.result(), a, b)
+        assert job.report.code is not None
+        for index in range(softgpu.devices):
+            if trouble == "failed":
+                softgpu.fail(index)
+            else:
+                with get_device(f"cuda:{index}").activate():
+                    get_device(f"cuda:{index}").pool.set_limit(size=1)
+        for _ in range(2):
+            job = engine.submit(a, b)
+            assert_promise(job.result(), a, b)
+            assert "taken directly" in " ".join(job.report.notes)
+
+
+def test_a_card_that_is_full_from_the_start_is_refused_only_by_name(softgpu, rng, monkeypatch):
+    as_if_large(monkeypatch)
+    softgpu.memory = 1
+    a, b = gaussian(rng, 128, 128, 128)
+    with Engine() as engine:
+        assert_promise(engine.matmul(a, b), a, b)
+    assert Worker().device == "cpu"
+    with pytest.raises((MemoryError, DeviceError)):
+        Worker("cuda:0")
+
+
+def test_a_named_gpu_that_is_full_is_not_replaced_in_silence(softgpu, rng, worth_a_gpu):
+    a, b = gaussian(rng, 128, 128, 128)
+    with Engine([Worker("cuda:0")]) as engine:
+        get_device("cuda:0").pool.set_limit(size=1)
+        with pytest.raises(CapacityError):
+            engine.matmul(a, b)
+
+
+def test_a_worker_outlives_a_handle_for_which_there_was_no_memory(gpu, rng, monkeypatch):
+    device, refused = get_device(gpu), []
+    cublas = device.xp.cuda.cublas
+    create = cublas.create
+
+    def create_but_once():
+        if threading.current_thread() is not threading.main_thread() and not refused:
+            refused.append(True)
+            raise cublas.CUBLASError(1)  # NOT_INITIALIZED
+        return create()
+
+    monkeypatch.setattr(device, "_idle_handles", {})
+    monkeypatch.setattr(cublas, "create", create_but_once)
+    a, b = gaussian(rng, 64, 64, 64)
+    with Engine([Worker(gpu)], code=Systematic(2)) as engine:
+        assert_promise(engine.matmul(*on_gpu(a, b)), a, b)
+        assert refused and engine.stats().workers[0].state == "live"
