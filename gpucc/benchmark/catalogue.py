@@ -78,16 +78,19 @@ def title(name: str) -> str:
     return (SCENARIOS[name].__doc__ or name).splitlines()[0].rstrip(".")
 
 
+def applies(name: str) -> bool:
+    return name not in gpu.NEED_TWO or gpu_count() > 1
+
+
 def select(names: Sequence[str], settings: BenchSettings) -> list[str]:
     """The scenarios named, where "mixed" stands for every "mixed-…"; without names, those that apply here."""
     if not names:
         usual = [name for name in ANYWHERE if not (settings.quick and name in NOT_IN_QUICK)]
-        names = [*(gpu.SCENARIOS if gpu_count() else ()), *usual]
+        names = ["gpu", *usual] if gpu_count() else usual
     chosen: list[str] = []
     for name in names:
-        matches = (
-            [name] if name in SCENARIOS else [known for known in SCENARIOS if known.startswith(f"{name}-")]
-        )
+        family = [known for known in SCENARIOS if known.startswith(f"{name}-") and applies(known)]
+        matches = [name] if name in SCENARIOS else family
         if not matches:
             raise SettingError(f"no scenario is called {name!r}; choose from {', '.join(SCENARIOS)}")
         chosen += matches

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from gpucc.benchmark.timing import Timed
@@ -41,6 +41,8 @@ class Row:
     error: float | None = None  # the worst relative error of our answers
     target: Target | None = None
     note: str = ""
+    rounds: list[float] = field(default_factory=list)  # our figure in each, in ``unit``
+    peer_rounds: list[float] = field(default_factory=list)
 
     @classmethod
     def compare(
@@ -49,7 +51,8 @@ class Row:
         """The median times of two contenders of one ``interleave``, with the wider of their spreads."""
         spreads = [timing.spread for timing in (ours, peer) if timing.spread is not None]
         spread = max(spreads, default=None)
-        return cls(case, ours.median, "s", peer.median, peer.name, spread, ours.error, target, note)
+        rounds = ours.seconds, peer.seconds
+        return cls(case, ours.median, "s", peer.median, peer.name, spread, ours.error, target, note, *rounds)
 
     @property
     def ratio(self) -> float | None:

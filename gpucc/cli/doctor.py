@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import os
 import platform
-from collections.abc import Sequence
 from importlib import metadata
 from typing import Annotated, Any, cast
 
 import numpy as np
 import typer
 
-from gpucc import Engine, PolyDot, Worker, __version__
+from gpucc import PolyDot, __version__
+from gpucc.benchmark.answers import BFLOAT16_FROM, FLOATS, narrow_types, product_error
 from gpucc.cli.options import print_json
-from gpucc.codes import accuracy
 from gpucc.devices import CPU, cuda, get_device
 from gpucc.devices.cuda import inventory, precision
 from gpucc.devices.cuda.device import CudaDevice
-from gpucc.errors import AccuracyError, DeviceError
+from gpucc.errors import DeviceError
 
-_DTYPES = "float32", "float64", "complex64", "complex128"
+_CODE = PolyDot(2, 2)
 _SHAPE = 37, 29, 41  # of the checked product: no block divides it
 
 
@@ -27,36 +26,39 @@ def doctor(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the text.")] = False,
 ) -> None:
     """Print versions, BLAS and devices, and check a coded product on each. Exits with 1 on a fault."""
+    findings = diagnose(aloud=not as_json)
+    if as_json:
+        print_json(findings)
+    if findings["faults"]:
+        raise typer.Exit(1)
+
+
+def diagnose(*, aloud: bool) -> dict[str, Any]:
+    """The findings. ``aloud`` prints each as it is made."""
+    say = typer.echo if aloud else lambda text: None
     versions = _host_versions() | inventory.versions()
     no_gpu = cuda.why_unavailable() or None
     descriptions = {"cpu": f"{platform.machine()}, {os.cpu_count()} cores"}
     descriptions |= {f"cuda:{index}": inventory.describe(index) for index in range(cuda.device_count())}
-    if not as_json:
-        for name, version in versions.items():
-            typer.echo(f"{name:13}{version or 'not found'}")
+    for name, version in versions.items():
+        say(f"{name:13}{version or 'not found'}")
 
     devices = []
     for name, description in descriptions.items():
-        if not as_json:  # before the check, which takes a while when it has kernels to compile
-            typer.echo(f"\n{name:13}{description}")
+        say(f"\n{name:13}{description}")  # before the check, which takes a while when it compiles kernels
         devices.append(device := {"name": name, "description": description, **_examine(name)})
-        if not as_json:
-            for dtype, error in device["errors"].items():
-                typer.echo(f"{'':13}{dtype} check passed, with error {error:.0e}")
-            for feature, state in device["features"].items():
-                typer.echo(f"{'':13}{feature}: {state}")
+        for dtype, error in device["errors"].items():
+            say(f"{'':13}{dtype} check passed, with error {error:.0e}")
+        for feature, state in device["features"].items():
+            say(f"{'':13}{feature}: {state}")
 
     faults = [device["fault"] for device in devices if device["fault"]]
     if no_gpu and _should_have_a_gpu(no_gpu, versions):
         faults.append(no_gpu)
-    if as_json:
-        print_json({"versions": versions, "devices": devices, "no_gpu": no_gpu, "faults": faults})
-    else:
-        if no_gpu and no_gpu not in faults:
-            typer.echo(f"\n{'no GPU':13}{no_gpu}")
-        typer.echo("\n" + ("\n".join(f"fault: {fault}" for fault in faults) or "No fault found."))
-    if faults:
-        raise typer.Exit(1)
+    elif no_gpu:
+        say(f"\n{'no GPU':13}{no_gpu}")
+    say("\n" + ("\n".join(f"fault: {fault}" for fault in faults) or "No fault found."))
+    return {"versions": versions, "devices": devices, "no_gpu": no_gpu, "faults": faults}
 
 
 def _host_versions() -> dict[str, str | None]:
@@ -92,8 +94,8 @@ def _examine(name: str) -> dict[str, Any]:
     errors: dict[str, float] = {}
     features = {} if name == CPU.name else precision.describe()
     try:
-        for dtype in _DTYPES:
-            errors[dtype] = _product_error(name, np.dtype(dtype))
+        for dtype in FLOATS:
+            errors[dtype.name] = product_error(name, dtype, _CODE, _SHAPE)
         if name != CPU.name:
             features["green contexts"] = _green_contexts(name)
             features["narrow types"] = _narrow_types(name)
@@ -109,32 +111,17 @@ def _green_contexts(name: str) -> str:
         card = cast(CudaDevice, get_device(name)).partitions()
     except DeviceError as lack:
         return f"no; {lack}"
-    error = _product_error(name, np.dtype(np.float32), [0.5, 0.5] if card.groups > 1 else [1.0])
+    shares = [0.5, 0.5] if card.groups > 1 else [1.0]
+    error = product_error(name, np.dtype(np.float32), _CODE, _SHAPE, shares)
     return f"yes, {card.groups} groups of {card.group_size} SMs; check passed, with error {error:.0e}"
 
 
 def _narrow_types(name: str) -> str:
-    dtypes = inventory.narrow_types()
+    """A card that is too old for bfloat16 is healthy, since its products are widened."""
+    dtypes = narrow_types(name)
     for dtype in dtypes:
         get_device(name).prepare(dtype)
-    return f"{', '.join(dtype.name for dtype in dtypes)} checks passed"
-
-
-def _product_error(name: str, dtype: np.dtype[Any], shares: Sequence[float | None] = (None, None)) -> float:
-    """Of a coded product of arrays on the device, relative to ‖row‖·‖column‖. A GPU checks itself first."""
-    device, (m, k, n), rng = get_device(name), _SHAPE, np.random.default_rng(0)
-    device.prepare(dtype)
-    draws = rng.standard_normal((2, m, k)), rng.standard_normal((2, k, n))
-    a, b = ((x + 1j * y if dtype.kind == "c" else x).astype(dtype) for x, y in draws)
-    workers = [Worker(name, share=share) for share in shares]
-    with Engine(workers, code=PolyDot(2, 2), timeout=300) as engine, device.activate():
-        job = engine.submit(device.xp.asarray(a), device.xp.asarray(b))
-        c = job.result() if device is CPU else job.result().get()
-    norms = np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=0))
-    error = float((abs(c - a.astype(np.complex128) @ b) / norms).max())
-    if not error <= accuracy.tolerance(dtype, k):
-        raise AccuracyError(f"a coded {dtype} product differs from NumPy's by {error:.1e}")
-    # The engine answers a wrong coded product by taking plain tiles instead, which would hide the fault.
-    if job.report is not None and job.report.notes:
-        raise AccuracyError(f"a coded {dtype} product needed repair: {'; '.join(job.report.notes)}")
-    return error
+    passed = f"{', '.join(dtype.name for dtype in dtypes)} checks passed"
+    if dtypes == inventory.narrow_types():
+        return passed
+    return f"{passed}; bfloat16 is widened, as tensor cores have it from sm_{BFLOAT16_FROM}"

@@ -109,6 +109,14 @@ def test_doctor_reports_tf32_and_emulation(gpu, capsys, monkeypatch):
     assert "float16, bfloat16, int8 checks passed" in out
 
 
+def test_a_card_without_bfloat16_is_healthy_and_is_measured_in_the_other_types(softgpu, capsys):
+    softgpu.capability = 75
+    code, found, _ = features(capsys)
+    assert code == 0 and found["narrow types"].startswith("float16, int8 checks passed; bfloat16 is widened")
+    code, out, _ = run(capsys, "bench", "gpu-sizes", "--quick", "--size", 16)
+    assert code == 0 and "float16" in out and "bfloat16" not in out
+
+
 def test_doctor_finds_a_fault_in_emulation_that_loses_digits(softgpu, capsys, monkeypatch):
     monkeypatch.setenv("CUBLAS_EMULATE_DOUBLE_PRECISION", "1")
     monkeypatch.setenv("CUBLAS_FIXEDPOINT_EMULATION_MANTISSA_BIT_COUNT", "39")

@@ -52,8 +52,8 @@ def host(settings: BenchSettings, device: str = GPU, size: int | None = None) ->
     each = (times["more"].median - times["tiles"].median) / (3 * tasks)
     yield Row("each further tile", each, "s", times[BARE].median / tasks, BARE, error=times["more"].error)
     reading = _reading_lines(rounds)
-    case, target = f"the work that grows with N, at N = {LINES}", at_most(2e-4, "ours")
-    yield Row(case, reading.median, "s", spread=reading.spread, target=settings.target(target))
+    case, target = f"the work that grows with N, at N = {LINES}", settings.target(at_most(2e-4, "ours"))
+    yield Row(case, reading.median, "s", spread=reading.spread, target=target, rounds=reading.seconds)
 
 
 def _processor_time(xp: Any, call: Callable[[], Array]) -> tuple[Array, float]:

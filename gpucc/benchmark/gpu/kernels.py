@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucc.benchmark.contest import median
 from gpucc.benchmark.gpu.problem import GPU, race, relative_error, rounds, sizes
 from gpucc.benchmark.rows import BenchSettings, Row, at_least
 from gpucc.benchmark.timing import TOLERANCES
@@ -45,11 +46,17 @@ def kernels(settings: BenchSettings, device: str = GPU, size: int | None = None)
             timings = race(gpu, cases, rounds(settings), _check, partial(lane.multiply, x, x, product))
     finally:
         lane.close()
-    rates = {name: case.passes * host.nbytes / timings[name].median / 1e9 for name, case in cases.items()}
-    peak, target = rates.pop(COPY), settings.target(at_least(0.8)) if size is None else None
-    for name, rate in rates.items():
-        timing = timings[name]
-        yield Row(f"{name}, N = {n}", rate, "GB/s", peak, COPY, timing.spread, timing.error, target)
+    rates = {
+        name: [case.passes * host.nbytes / seconds / 1e9 for seconds in timings[name].seconds]
+        for name, case in cases.items()
+    }
+    copies, target = rates.pop(COPY), settings.target(at_least(0.8)) if size is None else None
+    for name, each in rates.items():
+        case, timing = f"{name}, N = {n}", timings[name]
+        yield Row(
+            case, median(each), "GB/s", median(copies), COPY, timing.spread, timing.error, target,
+            rounds=each, peer_rounds=copies,
+        )  # fmt: skip
 
 
 def _check(answer: tuple[Array, NDArray[Any]]) -> float:

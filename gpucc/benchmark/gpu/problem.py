@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,29 +28,31 @@ class GpuProblem:
     """
 
     def __init__(self, device: str, n: int, dtype: DTypeLike = "float32", seed: int = 0) -> None:
-        self.device, self.dtype, self.flops = get_device(device), np.dtype(dtype), 2.0 * n**3
-        rng, whole = np.random.default_rng(seed), self.dtype == np.int8
-        draw: Callable[..., Any] = partial(rng.integers, -128, 128) if whole else rng.standard_normal
-        self.host_pair = a, b = draw((n, n)).astype(dtype), draw((n, n)).astype(dtype)
-        probes = draw((n, PROBES)).astype(np.float64)
-        inner = b.astype(np.float64) @ probes
-        self._expected = a.astype(np.float64) @ (inner % 256 if whole else inner)
+        self.device, self.dtype = get_device(device), np.dtype(dtype)
+        self.flops = (8.0 if self.dtype.kind == "c" else 2.0) * n**3
+        rng, self._wide = np.random.default_rng(seed), np.complex128 if self.dtype.kind == "c" else np.float64
+        self.host_pair = a, b = _draw(rng, (n, n), self.dtype), _draw(rng, (n, n), self.dtype)
+        probes = _draw(rng, (n, PROBES), self.dtype).astype(self._wide)
+        inner = wide_product(b, probes)
+        self._expected = wide_product(a, inner % 256 if self.dtype == np.int8 else inner)
         with self.device.activate():
             self.pair = tuple(map(self.device.xp.asarray, self.host_pair))
             self._probes = self.device.xp.asarray(probes)
 
     def project(self, c: Array) -> Array:
         """C·X, which is only queued, so that a stream of jobs need keep no C."""
-        return self.device.xp.asarray(c).astype(np.float64) @ self._probes
+        return self.device.xp.asarray(c).astype(self._wide) @ self._probes
 
     def error(self, projection: Array) -> float:
         """The relative error. Raises AccuracyError if it is too large."""
         found = projection.get()
-        if self.dtype == np.int8:  # which wraps, and so is exact modulo 256
-            if ((found - self._expected) % 256).any():
-                raise AccuracyError("an int8 product came back wrong")
+        if self.dtype.kind == "i":
+            wrong = found - self._expected
+            if (wrong % 256 if self.dtype == np.int8 else wrong).any():  # int8 wraps
+                raise AccuracyError(f"an {self.dtype} product came back wrong")
             return 0.0
-        tolerance = _BFLOAT16_TOLERANCE if self.dtype.name == "bfloat16" else TOLERANCES[self.dtype.itemsize]
+        real_bytes = self.dtype.itemsize // 2 if self.dtype.kind == "c" else self.dtype.itemsize
+        tolerance = _BFLOAT16_TOLERANCE if self.dtype.name == "bfloat16" else TOLERANCES[real_bytes]
         return relative_error(found, self._expected, tolerance)
 
     def check(self, c: Array) -> float:
@@ -62,12 +63,32 @@ class GpuProblem:
 
     def race(self, contenders: Mapping[str, Callable[[], Array]], rounds: int) -> list[Timed]:
         """Time ways to this product in turns, and check every answer."""
-        if os.environ.get("CUPY_TF32", "0") != "0" and CUPY in contenders and self.dtype == np.float32:
-            raise SettingError(
-                f"CUPY_TF32={os.environ['CUPY_TF32']} lowers the precision of cupy.matmul and not of gpucc; "
-                "unset it, to compare like with like"
-            )
+        if CUPY in contenders and self.dtype.char in "fF":
+            refuse_tf32()
         return list(race(self.device, contenders, rounds, self.check).values())
+
+
+def _draw(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Never zeros, on which a card draws less power and so runs faster."""
+    if dtype.kind == "i":
+        return rng.integers(-128, 128, shape, np.int8).astype(dtype, copy=False)
+    real = np.float64 if dtype.char in "dD" else np.float32
+    if dtype.kind == "c":
+        return rng.standard_normal((shape[0], 2 * shape[1]), real).view(dtype)
+    return rng.standard_normal(shape, real).astype(dtype, copy=False)
+
+
+def wide_product(a: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:
+    """In the type of ``x``, and in bands, since the host may have no room for a wide copy of ``a``."""
+    return np.concatenate([band.astype(x.dtype) @ x for band in np.array_split(a, 16)])
+
+
+def refuse_tf32() -> None:
+    if os.environ.get("CUPY_TF32", "0") != "0":
+        raise SettingError(
+            f"CUPY_TF32={os.environ['CUPY_TF32']} lowers the precision of cupy.matmul and not of gpucc; "
+            "unset it, to compare like with like"
+        )
 
 
 def race(

@@ -6,18 +6,19 @@ from collections.abc import Iterator
 from functools import partial
 from typing import cast
 
-from gpucc import Engine, Worker
-from gpucc.benchmark.contest import DEFAULTS
+from gpucc import Engine, PolyDot, Worker
+from gpucc.benchmark.contest import DEFAULTS, Setup, median
 from gpucc.benchmark.gpu.problem import CUPY, GPU, QUICK_ROUNDS, GpuProblem, event_clock, sizes
-from gpucc.benchmark.mixed import PAPER, UNIFORM
 from gpucc.benchmark.pools import MIXED_GFLOPS, StoppableWorker
 from gpucc.benchmark.rows import BenchSettings, Row
+from gpucc.benchmark.timing import spread_of
 from gpucc.devices import Array, get_device
 from gpucc.devices.cuda.device import CudaDevice
 from gpucc.errors import DeviceError, SettingError
 
 SHARES = [speed / sum(MIXED_GFLOPS) for speed in MIXED_GFLOPS]
 SIMULATED_PART = 1 / 3  # of cuBLAS's rate, so that the real arithmetic hides inside the simulated time
+POLICIES = "uniform", "optimal", "adaptive"
 
 
 class MixedPool:
@@ -31,13 +32,7 @@ class MixedPool:
 
     def __init__(self, device: str, whole_gflops: float) -> None:
         self._device = device
-        self.fallback: str | None = None
-        try:
-            Engine([Worker(device, share=share) for share in SHARES]).close()
-        except DeviceError as error:
-            self.fallback = str(error).partition("; ")[0]  # without the remedy, which is not the reader's
-        except SettingError:
-            self.fallback = f"{device} has too few free groups of multiprocessors for these six shares"
+        self.fallback = _why_no_shares(device, SHARES)
         if self.fallback:
             self.gflops = [SIMULATED_PART * share * whole_gflops for share in SHARES]
             self.labels = [f"{gflops:.3g} GFLOP/s" for gflops in self.gflops]
@@ -52,27 +47,47 @@ class MixedPool:
         return [StoppableWorker(self._device, share=share) for share in SHARES]
 
 
+def _why_no_shares(device: str, shares: list[float]) -> str | None:
+    try:
+        Engine([Worker(device, share=share) for share in shares]).close()
+    except DeviceError as error:
+        return str(error).partition("; ")[0]  # without the remedy, which is not the reader's
+    except SettingError:
+        return f"{device} has too few free groups of multiprocessors for these {len(shares)} shares"
+    return None
+
+
+def equal_shares(device: str, count: int) -> tuple[float | None, str]:
+    """The ``share`` for each of so many workers, or None if the GPU has none to give; and that in words."""
+    if reason := _why_no_shares(device, [1 / count] * count):
+        return None, f"plain streams, as {reason}"
+    return 1 / count, f"each has {cast(CudaDevice, get_device(device)).partitions().describe(1 / count)}"
+
+
 def stragglers(settings: BenchSettings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
-    """Jobs on six shares of one GPU, of about 8 : 8 : 4 : 4 : 2 : 1"""
-    n, jobs = sizes(settings, device, size)[-1], 3 if settings.quick else 8
+    """Each policy on six shares of one GPU, of about 8 : 8 : 4 : 4 : 2 : 1"""
+    n, jobs = sizes(settings, device, size)[:2][-1], 2 if settings.quick else 8
     problem = GpuProblem(device, n)
     (plain,) = problem.race({CUPY: partial(problem.device.xp.matmul, *problem.pair)}, QUICK_ROUNDS)
     pool = MixedPool(device, 1e3 * problem.tflops(plain))
     speeds = f"simulated speeds, as {pool.fallback}" if pool.fallback else ", ".join(pool.labels)
+    pooled, peer = sum(pool.gflops) / 1e3, f"the workers' part of {CUPY}"
 
     def run(engine: Engine) -> list[Array]:
         return list(engine.map([problem.pair] * jobs))
 
-    for setup, hang in (DEFAULTS, False), (PAPER, False), (UNIFORM, False), (DEFAULTS, True), (PAPER, True):
-        case = f"{'a fast one hangs' if hang else 'all live'}, {setup}, N = {n}"
+    for policy in *POLICIES, None:
+        setup = Setup(PolyDot(1, 4), 1.0, policy) if policy else DEFAULTS
+        case = f"{policy}, {setup.code}, N = {n}" if policy else f"defaults, N = {n}"
         settings.progress(case)
-        workers = pool.workers()
+        workers = pool.workers() if pool.fallback else [Worker(device, share=share) for share in SHARES]
+        rates, error = [], 0.0
         with setup.open(workers) as engine, problem.device.activate():
-            error = max(map(problem.check, run(engine)))  # in which it learns the speeds
-            workers[0].stopped = hang
-            answers, seconds = event_clock(problem.device, partial(run, engine))
-            error = max(error, *map(problem.check, answers))
-            del answers
+            for _ in range(1 + QUICK_ROUNDS):
+                answers, seconds = event_clock(problem.device, partial(run, engine))
+                rates.append(jobs * problem.flops / seconds / 1e12)
+                error = max(error, *map(problem.check, answers))
+                del answers
             note = speeds if engine.stats().jobs else "too small for workers, so multiplied directly"
-        rate, pooled = jobs * problem.flops / seconds / 1e12, sum(pool.gflops[hang:]) / 1e3
-        yield Row(case, rate, "TFLOP/s", pooled, f"live workers' part of {CUPY}", error=error, note=note)
+        del rates[0]  # in which it learns the speeds
+        yield Row(case, median(rates), "TFLOP/s", pooled, peer, spread_of(rates), error, None, note, rates)
