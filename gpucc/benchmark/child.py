@@ -19,19 +19,25 @@ MIB = 2**20
 _SHAPING = "ip link set lo up && tc qdisc add dev lo root tbf rate 1gbit burst 1mb latency 100ms"
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any, prefix: Sequence[str] = ()) -> Any:
-    """What a module's function returns, by way of JSON. ``prefix`` is a command that runs the interpreter."""
+def python_command(function: Callable[..., Any], *arguments: Any) -> list[str]:
+    """A command that calls a module's function, and prints as JSON whatever it returns but None."""
     # The path is handed down, so that the child imports this very package whatever its folder holds.
     program = (
-        f"import json, sys; sys.path[:] = {sys.path!r}; "
-        f"from {function.__module__} import {function.__name__} as f; print(json.dumps(f(*{arguments!r})))"
+        f"import json, sys; sys.path[:] = {sys.path!r}\n"
+        f"from {function.__module__} import {function.__name__} as f\n"
+        f"if (result := f(*{arguments!r})) is not None: print(json.dumps(result))"
     )
-    command = [*prefix, sys.executable, "-c", program]
+    return [sys.executable, "-c", program]
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any, prefix: Sequence[str] = ()) -> Any:
+    """What a module's function returns, by way of JSON. ``prefix`` is a command that runs the interpreter."""
+    command = [*prefix, *python_command(function, *arguments)]
     child = subprocess.run(command, capture_output=True, text=True, check=False)
     if child.returncode:
         cause = child.stderr.strip().rpartition("\n")[2] or f"exit code {child.returncode}"
         raise GpuccError(f"the measuring process failed: {cause}")
-    return json.loads(child.stdout)
+    return json.loads(child.stdout or "null")
 
 
 def slow_link() -> list[str] | None:

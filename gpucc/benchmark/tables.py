@@ -10,11 +10,15 @@ from rich.text import Text
 
 from gpucc.benchmark.rows import Row
 
+SOFTWARE_MARK = "SOFTWARE GPU, NOT A TIMING OF HARDWARE"
+
 
 def figure(value: float | None, unit: str) -> str:
     """Three significant digits or a whole number, in a unit that suits the size."""
     if value is None:
         return "–"
+    if not unit and 0 < value < 1e-2:  # an error
+        return f"{value:.0e}"
     if unit == "s" and 0 < value < 1:
         value, unit = (value * 1e3, "ms") if value >= 1e-3 else (value * 1e6, "µs")
     whole = abs(value) >= 99.95 or isinstance(value, int) or value == 0
@@ -30,7 +34,7 @@ def target_of(row: Row) -> str:
     return f"{relation} {'+' * (row.target.of == 'excess')}{bound:g} {row.unit}"
 
 
-def _numbers(row: Row) -> list[str]:
+def numbers(row: Row) -> list[str]:
     return [
         figure(row.ours, row.unit),
         figure(row.peer, row.unit),
@@ -64,7 +68,7 @@ def terminal_table(title: str, rows: Sequence[Row], width: int) -> Table:
             case.append(f"\n  {row.note}", "italic")
         verdict = Text() if row.met is None else Text(f"{target_of(row)} {'✓' if row.met else '✗'}")
         verdict.stylize("green" if row.met else "red")
-        table.add_row(case, *_numbers(row), *[verdict] * judged)
+        table.add_row(case, *numbers(row), *[verdict] * judged)
     return table
 
 
@@ -75,6 +79,6 @@ def markdown_table(rows: Sequence[Row]) -> str:
         ["---", "---", *["---:"] * 5],
     ]
     lines += [
-        [row.case + (f" ({row.note})" if row.note else ""), row.peer_name, *_numbers(row)] for row in rows
+        [row.case + (f" ({row.note})" if row.note else ""), row.peer_name, *numbers(row)] for row in rows
     ]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)

@@ -14,6 +14,7 @@ from gpucc.cli.check import check
 from gpucc.cli.demo import demo
 from gpucc.cli.doctor import doctor
 from gpucc.cli.multiply import multiply
+from gpucc.cli.report import report
 from gpucc.cli.simulate import simulate
 
 app = typer.Typer(
@@ -40,7 +41,7 @@ def _options(
     """Coded matrix multiplication on workers that differ in speed, stall or die."""
 
 
-for _command in demo, multiply, check, simulate, bench, doctor:
+for _command in demo, multiply, check, simulate, bench, doctor, report:
     app.command()(_command)
 
 

@@ -111,6 +111,7 @@ def _run(
     from gpucc.benchmark import catalogue
     from gpucc.benchmark.machine import other_load, stolen_seconds
     from gpucc.benchmark.pools import faults_expected
+    from gpucc.benchmark.tables import SOFTWARE_MARK
 
     rows: list[Row] = []
     load, start, failure = other_load(), time.perf_counter(), None
@@ -122,7 +123,7 @@ def _run(
         failure = str(error) or type(error).__name__
     return {
         "name": name,
-        "title": "SOFTWARE GPU, NOT A TIMING OF HARDWARE. " * software + catalogue.title(name),
+        "title": f"{SOFTWARE_MARK}. " * software + catalogue.title(name),
         "seconds": time.perf_counter() - start,
         "other_load": min(load, other_load()),
         "stolen": round((stolen_seconds() - stolen) / (time.perf_counter() - start), 2),

@@ -13,7 +13,7 @@ from gpucc.cli.progress import progress_bar
 from tests.cli.running import run
 from tests.signals import ROOT
 
-COMMANDS = ["demo", "multiply", "check", "simulate", "bench", "doctor"]
+COMMANDS = ["demo", "multiply", "check", "simulate", "bench", "doctor", "report"]
 
 
 def test_version(capsys):

@@ -7,6 +7,7 @@ import sys
 
 from tests.softgpu import build
 from tests.softgpu.loader import DEFAULTS, SCHEDULES
+from tests.softgpu.startup.plant import FAULTS
 
 
 def main():
@@ -18,10 +19,15 @@ def main():
     )
     parser.add_argument("--schedule", choices=SCHEDULES, default="mixed", help="how early queued work runs")
     parser.add_argument("--seed", type=int, default=0, help="draws the order in which it runs")
+    parser.add_argument("--plant", help=f"FAULT:SCENARIO, in gpucc report; FAULT is {' or '.join(FAULTS)}")
     parser.add_argument("command", nargs=argparse.REMAINDER, help="such as: pytest -m gpu")
     options = vars(parser.parse_args())
     if not (command := options.pop("command")):
         parser.error("give a command")
+    if plant := options.pop("plant"):
+        if plant.count(":") != 1 or plant.partition(":")[0] not in FAULTS:
+            parser.error(f"--plant {plant} is not a fault and a scenario, such as segfault:gpu-sizes")
+        os.environ["GPUCC_SOFTGPU_PLANT"] = plant
     if reason := build.missing():
         sys.exit(reason)
 
