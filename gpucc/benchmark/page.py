@@ -23,7 +23,7 @@ table {{ border-collapse: collapse; width: 100% }}
 th, td {{ padding: 3px 8px; border-bottom: 1px solid #ddd; vertical-align: top }}
 caption {{ text-align: left; padding: 8px }}
 small {{ display: block; color: #666 }}
-pre {{ background: #f4f4f4; padding: 1em; overflow-x: auto }}
+pre {{ background: #f4f4f4; padding: 1em; white-space: pre-wrap }}
 svg {{ width: 100%; font-size: 12px }}
 .figures th {{ text-align: left }}
 .figures td + td, .figures th + th {{ text-align: right; white-space: nowrap }}
@@ -121,7 +121,7 @@ def _picture(rows: Sequence[Row], software: bool) -> str:
     def text(at: float, y: float, words: str, anchor: str = "start", colour: str = "#222") -> str:
         return f'<text x="{at}" y="{y}" text-anchor="{anchor}" fill="{colour}">{escape(words)}</text>'
 
-    legend = f"gpucc ÷ peer. {_direction(rows[0])} Blue beats the peer, and each dot is a round."
+    legend = f"gpucc ÷ peer. {_direction(rows[0])} Bars start at 1: blue wins, orange loses. Dots are rounds."
     shapes = [text(WIDTH, 36, legend, "end"), text(WIDTH, 16, SOFTWARE_MARK, "end", MARK) if software else ""]
     stride = math.ceil((high - low) / 10)
     for power in (power for power in range(low, high + 1) if power % stride == 0):

@@ -89,6 +89,7 @@ class BenchSettings:
     quick: bool = False  # small sizes and few rounds: a few seconds for each scenario
     cluster: str | None = None  # "local" or a Dask scheduler's address
     progress: Callable[[str], None] = lambda step: None  # names the step that is about to start
+    fault: Callable[[str], None] = lambda text: None  # hears at once of a case that failed, if others go on
 
     def target(self, target: Target) -> Target | None:
         """``target`` in a full run. Targets are stated at full size, so a quick run is not held to them."""

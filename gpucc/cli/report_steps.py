@@ -174,7 +174,12 @@ def _measure(name: str, options: Options, send: Callable[[str, Any], None]) -> N
         if findings["faults"]:
             raise DeviceError("; ".join(findings["faults"]))
         return
-    settings = BenchSettings(options.quick, progress=lambda case: send("case", case))
+
+    def fault(text: str) -> None:  # at once, since the step's time may run out before it would raise
+        traceback.print_exc()
+        send("failure", text)
+
+    settings = BenchSettings(options.quick, progress=lambda case: send("case", case), fault=fault)
     with faults_expected():
         for row in gpu.SCENARIOS[name](settings, options.device, options.size):
             send("row", row.to_json())

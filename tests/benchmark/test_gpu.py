@@ -8,12 +8,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from gpucc import AccuracyError, DeviceError, PolyDot, SettingError
+from gpucc import AccuracyError, DeviceError, GpuccError, PolyDot, SettingError
 from gpucc.benchmark import catalogue
 from gpucc.benchmark.answers import narrow_types
 from gpucc.benchmark.gpu import SCENARIOS, checks, hang, host, products
 from gpucc.benchmark.gpu.problem import GpuProblem
 from gpucc.benchmark.rows import BenchSettings, Row
+from gpucc.benchmark.timing import TOLERANCES
 from gpucc.devices.cuda.lane import CudaLane
 from tests.devices.shares import age_the_driver, card_of
 
@@ -129,6 +130,14 @@ def test_sizes_grow_in_each_type_until_time_or_memory_runs_out(gpu, monkeypatch,
     assert all(row.note.endswith(f"too much {lack}") == bool(lack) for row in rows)
 
 
+def test_a_type_that_fails_spares_the_others(gpu, monkeypatch):
+    monkeypatch.setitem(TOLERANCES, 2, 0.0)
+    rows, heard = [], []
+    with pytest.raises(GpuccError, match=r"^float16, N = 16: .*relative error"):
+        rows.extend(SCENARIOS["gpu-sizes"](BenchSettings(quick=True, fault=heard.append), gpu, 16))
+    assert "complex128" in rows[-1].case and len(heard) == 1
+
+
 def test_a_wrong_answer_is_named_and_the_other_checks_still_run(gpu, monkeypatch):
     def checked():
         return SCENARIOS["gpu-checks"](BenchSettings(), gpu, 16)
@@ -137,7 +146,7 @@ def test_a_wrong_answer_is_named_and_the_other_checks_still_run(gpu, monkeypatch
     healthy, rows = list(checked()), []
     monkeypatch.setattr(checks, "CODES", [PolyDot(2, 2), PolyDot(1, 2)])
     monkeypatch.setattr("gpucc.benchmark.answers.accuracy", SimpleNamespace(tolerance=lambda dtype, k: -1))
-    with pytest.raises(AccuracyError, match=r"(?s)8 of \d+ checks failed.*PolyDot\(s=1, t=2\), complex128"):
+    with pytest.raises(GpuccError, match=r"(?s)t=2\), float32: .*differs.*PolyDot\(s=1, t=2\), complex128"):
         rows.extend(checked())
     assert [row.case for row in rows] == [row.case for row in healthy if "PolyDot" not in row.case]
 

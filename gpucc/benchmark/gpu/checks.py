@@ -10,12 +10,12 @@ import numpy as np
 
 from gpucc import Engine, Entangled, MatDot, PolyDot, Polynomial, Strassen, Systematic, Uncoded, Worker
 from gpucc.benchmark.answers import FLOATS, narrow_types, product_error
-from gpucc.benchmark.gpu.problem import GPU
+from gpucc.benchmark.gpu.problem import GPU, Faults
 from gpucc.benchmark.rows import BenchSettings, Row
 from gpucc.codes import Code
 from gpucc.devices import get_device
 from gpucc.devices.cuda.device import CudaDevice
-from gpucc.errors import AccuracyError, GpuccError
+from gpucc.errors import AccuracyError
 
 N = 256  # guessed: many thread blocks for each kernel, and still no work for NumPy
 CODES = Uncoded(2), Systematic(2), Polynomial(3), PolyDot(2, 2), Entangled(2, 2), MatDot(2), Strassen(1)
@@ -34,17 +34,12 @@ def checks(settings: BenchSettings, device: str = GPU, size: int | None = None) 
     for dtype in INTEGERS:
         cases[f"direct and in tiles, {dtype}"] = partial(_integer_error, device, dtype, n)
 
-    faults = []  # one wrong answer says little without the others
+    faults = Faults(settings, device)  # one wrong answer says little without the others
     for case, error in cases.items():
-        settings.progress(case)
-        try:
+        with faults.spared(case):
             found = error()
-        except GpuccError as fault:
-            faults.append(f"{case}: {fault}")
-        else:
             yield Row(case, found, "", error=found)
-    if faults:
-        raise AccuracyError(f"{len(faults)} of {len(cases)} checks failed:\n" + "\n".join(faults))
+    faults.raise_any()
 
 
 def _kernel_error(device: str, dtype: np.dtype[Any]) -> float:

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from gpucc import Engine, PolyDot, Systematic, Worker
-from gpucc.benchmark.gpu.problem import GPU, GpuProblem, event_clock, sizes
+from gpucc.benchmark.gpu.problem import GPU, event_clock, stream_problem
 from gpucc.benchmark.gpu.stragglers import equal_shares
 from gpucc.benchmark.rows import BenchSettings, Row
 from gpucc.devices import Device, get_device
@@ -60,8 +60,7 @@ class _Spinner:
 
 def hang(settings: BenchSettings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
     """Jobs on four workers while a kernel spins on the stream of one"""
-    n = sizes(settings, device, size)[:2][-1]
-    problem, (share, pool) = GpuProblem(device, n), equal_shares(device, WORKERS)
+    (problem, n, _), (share, pool) = stream_problem(settings, device, size), equal_shares(device, WORKERS)
 
     def run(engine: Engine) -> tuple[float, float]:
         answers, seconds = event_clock(problem.device, lambda: list(engine.map([problem.pair] * JOBS)))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -12,11 +14,13 @@ from numpy.typing import DTypeLike, NDArray
 from gpucc.benchmark.rows import BenchSettings
 from gpucc.benchmark.timing import PROBES, TOLERANCES, Check, Timed, interleave
 from gpucc.devices import Array, Device, get_device
-from gpucc.errors import AccuracyError, SettingError
+from gpucc.devices.cuda.device import CudaDevice
+from gpucc.errors import AccuracyError, GpuccError, SettingError
 
 GPU, CUPY = "cuda:0", "cupy.matmul"
 SIZES = 2048, 4096, 8192
 ROUNDS, QUICK_ROUNDS = 9, 3
+LONGEST_JOB = 0.06  # guessed: seconds on the whole GPU, for scenarios that run a hundred jobs on shares
 
 _BFLOAT16_TOLERANCE = 8 * TOLERANCES[2]  # it has three bits fewer than float16
 
@@ -66,6 +70,29 @@ class GpuProblem:
         if CUPY in contenders and self.dtype.char in "fF":
             refuse_tf32()
         return list(race(self.device, contenders, rounds, self.check).values())
+
+
+class Faults:
+    """Lets a scenario go on after a case has failed, and fail at its end."""
+
+    def __init__(self, settings: BenchSettings, device: str) -> None:
+        self._settings, self._device = settings, cast(CudaDevice, get_device(device))
+        self._found: list[str] = []
+
+    @contextmanager
+    def spared(self, case: str) -> Iterator[None]:
+        self._settings.progress(case)
+        try:
+            yield
+        except (GpuccError, MemoryError) as error:
+            if self._device.failed:  # nothing more can run in this process
+                raise
+            self._found.append(f"{case}: {error}")
+            self._settings.fault("\n".join(self._found))
+
+    def raise_any(self) -> None:
+        if self._found:
+            raise GpuccError("\n".join(self._found))
 
 
 def _draw(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -126,6 +153,16 @@ def sizes(settings: BenchSettings, device: str, size: int | None) -> list[int]:
         return [size or SIZES[0]]
     free = get_device(device).available_memory()
     return [n for n in SIZES if 24 * 4 * n * n <= free] or [SIZES[0]]
+
+
+def stream_problem(settings: BenchSettings, device: str, size: int | None) -> tuple[GpuProblem, int, Timed]:
+    """The largest of which a long run of jobs is affordable, its size, and ``cupy.matmul``'s time."""
+    for n in sizes(settings, device, size):
+        problem = GpuProblem(device, n)
+        (plain,) = problem.race({CUPY: partial(problem.device.xp.matmul, *problem.pair)}, QUICK_ROUNDS)
+        if 8 * plain.median > LONGEST_JOB:
+            break
+    return problem, n, plain
 
 
 def rounds(settings: BenchSettings) -> int:

@@ -18,6 +18,7 @@ from gpucc.benchmark.gpu.problem import (
     CUPY,
     GPU,
     SIZES,
+    Faults,
     GpuProblem,
     race,
     refuse_tf32,
@@ -45,18 +46,23 @@ HOLDERS, COLUMNS = 4, (1, 64, 512)  # of a resident matrix, and of what it multi
 
 def every_size(settings: BenchSettings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
     """The defaults in each type, at each size that memory and time allow"""
+    refuse_tf32()
     chosen = [size] if size else EVERY_SIZE[:2] if settings.quick else EVERY_SIZE
     dtypes = [FLOATS[0], *narrow_types(device), np.dtype(np.int32), *FLOATS[1:]]
     expected = dict.fromkeys(dtypes, 0.0)  # seconds at the next size, for the types that go on
+    faults = Faults(settings, device)
     for n in chosen:
-        for dtype, seconds in list(expected.items()):
-            pace = replace(settings, quick=True) if seconds > SLOW else settings
-            row = _versus_cupy(pace, GpuProblem(device, n, dtype), None)
-            expected[dtype] = 8 * max(row.ours, row.peer or 0)
-            if n != chosen[-1] and (lack := _lack(device, 2 * n, dtype, expected[dtype])):
-                row = replace(row, note=f"{row.note}; larger sizes need too much {lack}")
-                del expected[dtype]
-            yield row
+        for dtype in list(expected):
+            pace = replace(settings, quick=True) if expected.pop(dtype) > SLOW else settings
+            with faults.spared(f"{dtype}, N = {n}"):
+                row = _versus_cupy(pace, GpuProblem(device, n, dtype), None)
+                seconds = 8 * max(row.ours, row.peer or 0)
+                if n != chosen[-1] and (lack := _lack(device, 2 * n, dtype, seconds)):
+                    row = replace(row, note=f"{row.note}; larger sizes need too much {lack}")
+                else:
+                    expected[dtype] = seconds
+                yield row
+    faults.raise_any()
 
 
 def _lack(device: str, n: int, dtype: np.dtype[Any], seconds: float) -> str | None:

@@ -8,7 +8,7 @@ from typing import cast
 
 from gpucc import Engine, PolyDot, Worker
 from gpucc.benchmark.contest import DEFAULTS, Setup, median
-from gpucc.benchmark.gpu.problem import CUPY, GPU, QUICK_ROUNDS, GpuProblem, event_clock, sizes
+from gpucc.benchmark.gpu.problem import CUPY, GPU, QUICK_ROUNDS, event_clock, stream_problem
 from gpucc.benchmark.pools import MIXED_GFLOPS, StoppableWorker
 from gpucc.benchmark.rows import BenchSettings, Row
 from gpucc.benchmark.timing import spread_of
@@ -66,9 +66,7 @@ def equal_shares(device: str, count: int) -> tuple[float | None, str]:
 
 def stragglers(settings: BenchSettings, device: str = GPU, size: int | None = None) -> Iterator[Row]:
     """Each policy on six shares of one GPU, of about 8 : 8 : 4 : 4 : 2 : 1"""
-    n, jobs = sizes(settings, device, size)[:2][-1], 2 if settings.quick else 8
-    problem = GpuProblem(device, n)
-    (plain,) = problem.race({CUPY: partial(problem.device.xp.matmul, *problem.pair)}, QUICK_ROUNDS)
+    (problem, n, plain), jobs = stream_problem(settings, device, size), 2 if settings.quick else 8
     pool = MixedPool(device, 1e3 * problem.tflops(plain))
     speeds = f"simulated speeds, as {pool.fallback}" if pool.fallback else ", ".join(pool.labels)
     pooled, peer = sum(pool.gflops) / 1e3, f"the workers' part of {CUPY}"
