@@ -206,16 +206,40 @@ def _is_openblas() -> bool:
 @cache
 def _libraries() -> tuple[list[Any], list[Any]]:
     """Those with one setting for the process, and those with one for each thread."""
-    from threadpoolctl import ThreadpoolController
-
-    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    found = _controller().select(user_api="blas").lib_controllers
     per_thread = [
         x for x in found if x.internal_api == "mkl" or getattr(x, "threading_layer", "") == "openmp"
     ]
     shared = [library for library in found if library not in per_thread]
     for controller in set(map(type, shared)):
         _intercept(controller)
+    for library in per_thread:
+        _set_by_thread(library)
     return shared, per_thread
+
+
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    class ByMemoryMap(ThreadpoolController):
+        # Before 3.7, threadpoolctl runs Python under the loader's lock. That deadlocks with an import in
+        # another thread, which holds the GIL and waits for the lock.
+        def _find_libraries_with_dl_iterate_phdr(self) -> None:
+            with open("/proc/self/maps", "rb") as maps:
+                files = {os.fsdecode(line.split(maxsplit=5)[-1].strip()) for line in maps}
+            for path in sorted(x for x in files if ".so" in x and os.path.isfile(x)):
+                self._make_controller_from_path(path)
+
+    return ByMemoryMap() if os.path.exists("/proc/self/maps") else ThreadpoolController()
+
+
+def _set_by_thread(library: Any) -> None:
+    """Before 3.7, threadpoolctl sets these for the whole process, so each worker would lower it for good."""
+    if library.internal_api == "mkl":
+        library.set_num_threads = library.dynlib.MKL_Set_Num_Threads_Local
+    elif library.internal_api == "openblas" and hasattr(library.dynlib, "omp_set_num_threads"):
+        library.get_num_threads = library.dynlib.omp_get_max_threads
+        library.set_num_threads = library.dynlib.omp_set_num_threads
 
 
 def _intercept(controller: Any) -> None:

@@ -1,11 +1,15 @@
 """The process's BLAS threads are left as they were found, whatever the user sets meanwhile."""
 
+import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
+from gpucc import blas
 from gpucc.blas import join_share, share_threads, use_threads
 
 
@@ -59,3 +63,33 @@ def test_a_fixed_number_wins_over_a_share_and_leaves_other_threads_free_to_set_t
         assert thread.submit(product).result() == {3}
         with threadpool_limits(5):
             assert seen_by_a_worker() == {5}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the lock is that of Linux's loader")
+def test_blas_is_found_without_the_loaders_lock_which_deadlocks_with_an_import(monkeypatch):
+    expected = {pool["filepath"] for pool in threadpool_info()}
+    with monkeypatch.context() as patch:
+        patch.setattr(ThreadpoolController, "_find_libraries_with_dl_iterate_phdr", None)
+        assert {library.filepath for library in blas._controller().lib_controllers} == expected
+
+
+@pytest.mark.parametrize("api", ["mkl", "openblas"])
+def test_a_worker_lowers_a_setting_by_thread_for_itself_alone(monkeypatch, api):
+    own, process = threading.local(), []
+    read, write = lambda: getattr(own, "count", 8), lambda count: setattr(own, "count", count)
+    library = SimpleNamespace(  # as threadpoolctl 3.6 gives it
+        internal_api=api,
+        threading_layer="openmp",
+        get_num_threads=read,
+        set_num_threads=process.append,
+        dynlib=SimpleNamespace(
+            MKL_Set_Num_Threads_Local=write, omp_set_num_threads=write, omp_get_max_threads=read
+        ),
+    )
+    found = SimpleNamespace(select=lambda user_api: SimpleNamespace(lib_controllers=[library]))
+    with monkeypatch.context() as patch:
+        patch.setattr(blas, "_controller", lambda: found)
+        patch.setattr(blas, "_libraries", blas._libraries.__wrapped__)
+        with ThreadPoolExecutor(1, initializer=join_share, initargs=[2]) as worker:
+            assert worker.submit(read).result() == 4
+    assert read() == 8 and not process
