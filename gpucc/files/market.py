@@ -18,6 +18,7 @@ from gpucc.files.contents import Contents, FileError, check_claim, excerpt
 from gpucc.files.numerals import ACCOUNTING, parse
 from gpucc.files.text import Line
 
+_TRUNCATES = np.lib.NumpyVersion(np.__version__) < "2.3.0"  # its loadtxt reads 1.5 as the integer 1
 FIELDS = {
     "real": "f8",
     "complex": "c16",
@@ -144,13 +145,18 @@ def _read_entries(
 
 def _parse_chunk(chunk: list[Line], record: np.dtype[Any]) -> NDArray[Any]:
     names = record.names or ()
+    strict = {i: _integer for i, name in enumerate(names) if _TRUNCATES and record[name].kind in "iu"}
     try:
-        entries = np.loadtxt([line for _, line in chunk], record, comments=None, ndmin=1)
+        entries = np.loadtxt([line for _, line in chunk], record, comments=None, converters=strict, ndmin=1)
         if not any(np.isinf(entries[name]).any() for name in names):  # which may be an overflow
             return entries
     except ValueError:
         pass
     return np.array([_parse_entry(*line, [record[name] for name in names]) for line in chunk], record)
+
+
+def _integer(word: str) -> int:
+    return int(word.replace("_", "?"))  # Python alone would take 1_0
 
 
 def _parse_entry(number: int, line: str, dtypes: list[np.dtype[Any]]) -> tuple[Any, ...]:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from importlib.util import find_spec
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -163,13 +164,21 @@ def _from_tensor(x: Any, writing: bool) -> Array:
     if writing and plain is not x:
         raise TypeError(f"out cannot be a bfloat16 tensor or a lazily conjugated one (it is {x.dtype})")
     try:
-        return _from_dlpack(plain)
+        return _writable(_from_dlpack(plain))
     except (BufferError, RuntimeError, ValueError) as error:
         raise TypeError(
             f"a tensor of {x.dtype}, {x.layout}, on {x.device} cannot be multiplied ({error}); "
             "it must be dense (see to_dense), on the CPU or a CUDA GPU, and of bfloat16 or a type that "
             "NumPy has"
         ) from error
+
+
+def _writable(x: Array) -> Array:
+    """Every tensor can be written to, but NumPy 2.1 makes all that comes through DLPack read-only."""
+    if not isinstance(x, np.ndarray) or x.flags.writeable:
+        return x
+    interface = x.__array_interface__ | {"data": (x.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=x))
 
 
 def _from_dlpack(x: Any) -> Array:
