@@ -12,7 +12,9 @@ PyTorch leaves a suitable dispatch key unused, the kernels are registered under 
 
 from __future__ import annotations
 
+import ctypes
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
@@ -33,15 +35,24 @@ _KERNELS = kernels()
 @contextmanager
 def intercepted(router: TensorRouter) -> Iterator[None]:
     outer = torch._C._get_obj_in_tls(_SLOT) if torch._C._is_key_in_tls(_SLOT) else None
-    torch._C._stash_obj_in_tls(_SLOT, router)
+    _stash(router)
     try:
-        with _hook() if outer is None else nullcontext():
+        with nullcontext() if isinstance(outer, TensorRouter) else _hook():
             yield
     finally:
-        if outer is None:
+        if outer is None and hasattr(torch._C, "_remove_obj_from_tls"):  # which PyTorch 2.11 lacks
             torch._C._remove_obj_from_tls(_SLOT)
         else:
-            torch._C._stash_obj_in_tls(_SLOT, outer)
+            _stash(outer if isinstance(outer, TensorRouter) else object())
+
+
+def _stash(value: object) -> None:
+    """PyTorch 2.11 takes no reference to the value, and yet drops one later. So it is given one."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(value))
+    before = sys.getrefcount(value)
+    torch._C._stash_obj_in_tls(_SLOT, value)
+    if sys.getrefcount(value) > before:
+        ctypes.pythonapi.Py_DecRef(ctypes.py_object(value))
 
 
 def _answer(kernel: Kernel, theirs: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:
