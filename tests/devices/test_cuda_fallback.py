@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import gpucc
 from gpucc.cli.app import app
+from gpucc.devices.cuda import advice
 
 
 def doctor(*arguments):
@@ -24,7 +25,8 @@ def remedy(request, softgpu):
         return
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", None)
-        yield r"gpucc\[cuda13\]"
+        patch.setattr(advice, "builds", list)
+        yield r"\.\[cuda13\]"
 
 
 def test_auto_falls_back_on_the_cpu(remedy):

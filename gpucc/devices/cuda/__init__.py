@@ -10,11 +10,11 @@ import threading
 import numpy as np
 
 from gpucc.devices.base import Device
+from gpucc.devices.cuda import advice
 from gpucc.errors import DeviceError
 
 __all__ = ["device_count", "get_device", "opened", "reset", "untouched", "why_unavailable"]
 
-_INSTALL = 'install "gpucc[cuda13]", or "gpucc[cuda12]" for a CUDA 12 driver or a card older than Turing'
 _FORKED = (
     "CUDA was initialised before this process was forked, and does not survive a fork; "
     'start processes with the "spawn" or "forkserver" method'
@@ -92,6 +92,8 @@ def _explain(error: BaseException | None) -> str:
     # The user's own code may have initialised CUDA before a fork, unseen by us.
     if "cudaErrorInitializationError" in str(error):
         return f"{error}. The usual cause: {_FORKED}"
+    if len(advice.builds()) > 1:
+        return f"{error}; {advice.remedy()}"
     return f"{error}. Check that nvidia-smi lists the GPU, and install a driver as new as CuPy's CUDA"
 
 
@@ -113,10 +115,13 @@ def _detect() -> tuple[int, str]:
 def _count() -> tuple[int, str]:
     try:
         import cupy
+        from cupy import __version__ as version  # uninstalling one of two builds leaves a folder without it
     except ImportError as error:
-        if error.name == "cupy":
-            return 0, f"CuPy is not installed; {_INSTALL}"
-        return 0, f"CuPy failed to load ({' '.join(str(error).split())}); {_INSTALL}"
+        if error.name == "cupy" and not advice.builds():
+            return 0, f"CuPy is not installed; {advice.remedy()}"
+        return 0, f"CuPy failed to load ({' '.join(str(error).split())}); {advice.remedy(damaged=True)}"
+    if np.lib.NumpyVersion(version) < advice.OLDEST_CUPY:
+        return 0, f"CuPy {version} is too old, since gpucc needs {advice.OLDEST_CUPY}; {advice.remedy()}"
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:

@@ -22,13 +22,12 @@ _VARIABLES = re.compile(
 def versions() -> dict[str, str | None]:
     """The versions of CuPy and of what it loads; None for a part that is missing."""
     try:
-        import cupy
+        from cupy import __version__, cuda
     except ImportError:
         return {"CuPy": None}
-    cuda = cupy.cuda
     release = _asked(_driver_release)  # which only Linux tells
     return {
-        "CuPy": cupy.__version__,
+        "CuPy": __version__,
         **({"GPU driver": release} if release else {}),
         "CUDA driver": _asked(lambda: dotted(cuda.runtime.driverGetVersion())),
         "CUDA runtime": _asked(lambda: dotted(cuda.runtime.runtimeGetVersion())),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpucc import blas
 from gpucc.devices.base import Buffer, Lane, Scales
 from gpucc.devices.cpu import CPU
-from gpucc.devices.cuda import launches, precision, program, transfers
+from gpucc.devices.cuda import advice, launches, precision, program, transfers
 from gpucc.devices.cuda.lane import CudaLane
 from gpucc.devices.cuda.streams import Step
 from gpucc.errors import DeviceError
@@ -41,8 +41,7 @@ def check(lane: CudaLane, dtype: np.dtype[Any]) -> float:
     except Exception as error:
         raise DeviceError(
             f"{device.name} cannot run gpucc's {dtype} kernels: {type(error).__name__}: {error}. "
-            'They need NVRTC, cuBLAS and the CUDA headers: install "gpucc[cuda13]", or "gpucc[cuda12]" for a '
-            "CUDA 12 driver or a card older than Turing"
+            f"They need NVRTC, cuBLAS and the CUDA headers: {advice.remedy()}"
         ) from error
     remedy = (
         f"Unset {switch}" if switch else 'Use device="cpu", and report this with the output of `gpucc doctor`'
