@@ -66,6 +66,7 @@ def time_left(seconds: float, kept: float, done: float) -> str:
 
 def _progress(amount: ProgressColumn) -> Progress:
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # Rich 13 ends even a disabled bar with a newline
     return Progress(
         BarColumn(20),
         amount,

@@ -53,8 +53,9 @@ def libraries():
     """The folder that holds the libraries, which are built if the sources have changed."""
     include = metadata.distribution("nvidia-cuda-runtime").locate_file("nvidia/cu13/include")
     flags = (*_FLAGS, *_processor_flags(), f"-I{SOURCES}", f"-I{include}")
-    common = _digest(flags, _FOLDER_FLAGS, [*map(metadata.version, _PACKAGES)], *_read("*/*.h"))
-    folder = BUILD / _digest(common, *_read("*/*.cc"), *_read("build.py"))
+    cupy, *headers = map(metadata.version, _PACKAGES)  # another CuPy needs only another link
+    common = _digest(flags, _FOLDER_FLAGS, headers, *_read("*/*.h"))
+    folder = BUILD / _digest(common, cupy, *_read("*/*.cc"), *_read("build.py"))
     if not folder.exists():
         (BUILD / "objects").mkdir(parents=True, exist_ok=True)
         with open(BUILD / "lock", "w") as lock:
