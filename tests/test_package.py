@@ -1,8 +1,11 @@
 import os
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
+
+from packaging.requirements import Requirement
 
 import gpucc
 from gpucc.devices.cuda import program
@@ -43,3 +46,16 @@ print(gpucc.__file__, len(program.source()), c.sum(), sep="\\n")
         str(len(program.source())),
         "64.0",
     ]
+
+
+def test_installing_on_colab_replaces_nothing():
+    """Its image of August 2026, from the repository googlecolab/backend-info."""
+    there = """cupy-cuda12x==14.0.1 dask==2026.1.1 h5py==3.16.0 matplotlib==3.10.0 ml_dtypes==0.6.0
+        numba==0.61.2 numpy==2.1.3 opt_einsum==3.4.0 psutil==5.9.5 rich==13.9.4 scipy==1.16.3
+        threadpoolctl==3.6.0 torch==2.11.0+cu128 typer==0.27.1"""
+    versions = dict(pin.split("==") for pin in there.split())
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = [project["optional-dependencies"][x] for x in ("cuda12", "dask", "hdf5", "plots", "torch")]
+    for requirements in project["dependencies"], *extras:
+        for wanted in map(Requirement, requirements):
+            assert versions[wanted.name] in wanted.specifier, wanted

@@ -145,7 +145,7 @@ def _read_entries(
 
 def _parse_chunk(chunk: list[Line], record: np.dtype[Any]) -> NDArray[Any]:
     names = record.names or ()
-    strict = {i: _integer for i, name in enumerate(names) if _TRUNCATES and record[name].kind in "iu"}
+    strict: Any = {i: _integer for i, name in enumerate(names) if _TRUNCATES and record[name].kind in "iu"}
     try:
         entries = np.loadtxt([line for _, line in chunk], record, comments=None, converters=strict, ndmin=1)
         if not any(np.isinf(entries[name]).any() for name in names):  # which may be an overflow
