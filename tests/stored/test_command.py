@@ -134,7 +134,9 @@ def test_a_failure_is_one_line_and_changes_no_file(multiply, pair):
     with h5py.File("odd.h5", "w") as file:
         file["packed"], file["frame/block"] = pair[1], pair[1]
         file["packed"].attrs["scale_factor"], file["frame"].attrs["pandas_type"] = 0.5, "frame"
-        file.create_virtual_dataset("virtual", h5py.VirtualLayout((60, 5), float))
+        layout = h5py.VirtualLayout((60, 5), float)
+        layout[:] = h5py.VirtualSource("absent.h5", "b", (60, 5))
+        file.create_virtual_dataset("virtual", layout)
         file.create_dataset("external", (60, 5), float, external=[("absent", 0, 2400)])
     zarr.create_array("packed.zarr", data=pair[1], attributes={"add_offset": 3})
     zarr.create_array("damaged.zarr", data=pair[1])

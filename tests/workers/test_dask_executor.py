@@ -326,5 +326,6 @@ def test_anything_but_a_blocking_client_is_refused(client):
 
 def test_a_local_cluster_listens_on_loopback_alone(client):
     everyone = [psutil.Process(), *processes(client).values()]
-    hosts = {c.laddr.ip for each in everyone for c in each.net_connections() if c.status == "LISTEN"}
+    connections = getattr(psutil.Process, "net_connections", None) or psutil.Process.connections  # before 6
+    hosts = {c.laddr.ip for each in everyone for c in connections(each) if c.status == "LISTEN"}
     assert hosts == {"127.0.0.1"}
