@@ -122,35 +122,39 @@ class CudaLane(Lane):
     def multiply_run(
         self, operands: Sequence[tuple[Buffer, Buffer, Buffer | None]]
     ) -> tuple[list[Buffer], Callable[[], list[float]]]:
-        """``multiply`` for products of one type, back to back. The waiter gives each one's seconds."""
-        device, dtype = self.device, operands[0][0].array.dtype
-        if dtype not in device.prepared:
-            device.prepare(dtype)  # no product in a dtype whose self-check has not passed
-        products, prepared, sizes, wide = [], [], [], program.NARROW.get(dtype.char, dtype)
+        """``multiply`` for several products, back to back. The waiter gives each one's seconds.
+
+        Their types may differ, since a narrow job's parities are widened.
+        """
+        device, products, prepared, sizes = self.device, [], [], []
+        for a, _, _ in operands:
+            if a.array.dtype not in device.prepared:
+                device.prepare(a.array.dtype)  # no product in a dtype whose self-check has not passed
         with Step(self.compute, "multiply", *filter(None, chain(*operands))) as step:
             for a, b, out in operands:
-                left, right = a.array, b.array
+                left, right, dtype = a.array, b.array, a.array.dtype
                 if out is None:
+                    wide = program.NARROW.get(dtype.char, dtype)
                     out = Buffer(step.empty((*left.shape[:2], right.shape[2]), wide), device)
                 out.ready = step.done
                 products.append(out)
-                prepared.append(gemm.prepare(step, left, right, out.array))
+                prepared.append((gemm.prepare(step, left, right, out.array), self._compute_type(dtype)))
                 sizes.append((8 if dtype.kind == "c" else 2) * left.size * right.shape[2])
             step.done.patience += sum(sizes) / SLOWEST_RATE
-            events, queued = self._launch(prepared, dtype)
+            events, queued = self._launch(prepared)
         return products, partial(device.wait_for, step.done, partial(self._watch.read, events, queued, sizes))
 
-    def _launch(self, products: Sequence[gemm.Launch], dtype: np.dtype[Any]) -> tuple[list[Any], list[float]]:
-        """Queue the products between events, and note when. The first follows the waits for the operands."""
+    def _launch(self, products: Sequence[tuple[gemm.Launch, int]]) -> tuple[list[Any], list[float]]:
+        """Queue products, each with its compute type, between events, and note when."""
         cublas, stream = self.device.xp.cuda.cublas, self.compute.stream
         first, *ends = events = self._watch.events.take(len(products) + 1)
         with self._launching:
             if self._handle is None:
                 multiprocessors = self._partition.multiprocessors if self._partition else 0
                 self._handle = self.device.lend_handle(self, multiprocessors)
-            compute, queued = self._compute_type(dtype), [time.perf_counter()]
+            queued = [time.perf_counter()]
             first.record(stream)
-            for launch, end in zip(products, ends, strict=True):
+            for (launch, compute), end in zip(products, ends, strict=True):
                 launch(cublas, self._handle, compute)
                 end.record(stream)
                 queued.append(time.perf_counter())
