@@ -65,8 +65,9 @@ def windows(sizes: Sequence[int], steps: Sequence[int]) -> Iterator[tuple[slice,
     return itertools.product(*map(_cut, sizes, steps))
 
 
-def _cut(size: int, step: int) -> Iterator[slice]:
-    return map(slice, range(0, size, step), [*range(step, size, step), size])
+@lru_cache(maxsize=16)
+def _cut(size: int, step: int) -> tuple[slice, ...]:
+    return tuple(map(slice, range(0, size, step), [*range(step, size, step), size]))
 
 
 def small_windows(sizes: Sequence[int], entries: int) -> Iterator[tuple[slice, ...]]:

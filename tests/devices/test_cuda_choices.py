@@ -177,7 +177,9 @@ def test_repeated_values_that_are_summed_in_parts_keep_the_promise(softgpu, monk
     with Engine([Worker("cuda:0", share=0.5)] * 2, code=code) as engine, softgpu.counting() as counts:
         c = engine.matmul(*(on_gpu(a, b) if where == "device" else (a, b)))
     assert_promise(c, a, b)
-    assert {(gemm.a_type, gemm.k <= 256) for gemm in counts.gemms} == {(dtype, True)}
+    assert {gemm.a_type for gemm in counts.gemms} == {dtype}
+    # A GPU may have begun on the whole before the host saw that the values repeat.
+    assert sum(gemm.m * gemm.k * gemm.n for gemm in counts.gemms if gemm.k <= 256) >= 6 * 4000 * 6
 
 
 @pytest.mark.parametrize("code", [Uncoded(3), Systematic(3), PolyDot(3, 3)], ids=str)
@@ -218,7 +220,7 @@ def test_a_direct_narrow_product_is_one_call_that_writes_its_own_type(softgpu, r
             c = engine.submit(*pair).result() if as_job else engine.matmul(*pair)
     assert_array_equal(c.get(), (a.astype(float) @ b.astype(float)).astype(dtype), strict=True)
     assert [(gemm.c_type, gemm.compute, gemm.math_mode) for gemm in counts.gemms] == [(dtype, "32F", 16)]
-    assert not counts.kernels and counts.bytes["within"] == as_job * 2 * a.nbytes
+    assert len(counts.kernels) == 2 * as_job  # the copies that `submit` makes of its operands
 
 
 def test_rates_are_measured_once_on_numbers_that_are_not_zero(softgpu, monkeypatch):

@@ -18,6 +18,20 @@ def worth_a_gpu(monkeypatch):
     as_if_large(monkeypatch)
 
 
+@pytest.fixture
+def fill(softgpu):
+    """Leaves no room in a GPU's pool."""
+    import cupy
+
+    def limit(index, size=1):
+        with cupy.cuda.Device(index):
+            cupy.get_default_memory_pool().set_limit(size=size)
+
+    yield limit
+    for index in range(softgpu.devices):
+        limit(index, 0)
+
+
 def test_small_products_of_host_arrays_ask_nothing_of_any_card(softgpu, rng, monkeypatch):
     monkeypatch.setattr("gpucc.frontend.default._default", None)
     with softgpu.counting() as counts, Engine() as engine:
@@ -55,18 +69,14 @@ def test_no_thread_of_an_engine_on_gpu_1_selects_gpu_0(softgpu, two_gpus, rng, w
 
 @pytest.mark.parametrize("trouble", ["full", "failed"])
 @pytest.mark.parametrize("code", ["auto", Systematic(2)], ids=str)
-def test_the_cpu_stands_in_for_a_gpu_that_nobody_named(softgpu, rng, worth_a_gpu, trouble, code):
+def test_the_cpu_stands_in_for_a_gpu_that_nobody_named(softgpu, rng, worth_a_gpu, fill, trouble, code):
     a, b = gaussian(rng, 128, 128, 128)
     with Engine(code=code) as engine:
         job = engine.submit(a, b)
         assert_promise(job.result(), a, b)
         assert job.report.code is not None
         for index in range(softgpu.devices):
-            if trouble == "failed":
-                softgpu.fail(index)
-            else:
-                with get_device(f"cuda:{index}").activate():
-                    get_device(f"cuda:{index}").pool.set_limit(size=1)
+            (softgpu.fail if trouble == "failed" else fill)(index)
         for _ in range(2):
             job = engine.submit(a, b)
             assert_promise(job.result(), a, b)
@@ -84,10 +94,10 @@ def test_a_card_that_is_full_from_the_start_is_refused_only_by_name(softgpu, rng
         Worker("cuda:0")
 
 
-def test_a_named_gpu_that_is_full_is_not_replaced_in_silence(softgpu, rng, worth_a_gpu):
+def test_a_named_gpu_that_is_full_is_not_replaced_in_silence(rng, worth_a_gpu, fill):
     a, b = gaussian(rng, 128, 128, 128)
     with Engine([Worker("cuda:0")]) as engine:
-        get_device("cuda:0").pool.set_limit(size=1)
+        fill(0)
         with pytest.raises(CapacityError):
             engine.matmul(a, b)
 

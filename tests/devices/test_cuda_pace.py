@@ -5,6 +5,8 @@ import threading
 import time
 from collections import Counter
 from functools import partial
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from numpy.testing import assert_allclose
 import gpucc
 from gpucc import Engine, PolyDot, Systematic, Uncoded, Worker
 from gpucc.devices import get_device
+from gpucc.devices.cuda.timing import Stopwatch
 from gpucc.verify.scaling import Lines
 from tests.devices.products import assert_promise, exact_engine, gaussian, on_gpu
 
@@ -74,6 +77,7 @@ def test_a_direct_product_takes_25_calls_at_most(gpu, calls, rng, dtype, shapes)
 )
 def test_a_job_takes_500_calls_and_each_task_40_at_most(softgpu, calls, rng, code, k):
     softgpu.gflops, softgpu.schedule = 1e4, "lazy"  # a card's speed, and the longest way through
+    softgpu.busy_clock = 1  # or this host's speed would decide how many runs the tasks are cut in
     a, b = gaussian(rng, 32, k, 32)
     counts = {}
     for side in 4, 8:
@@ -146,8 +150,9 @@ def test_long_tasks_are_queued_two_at_a_time_so_the_spare_ones_are_purged(softgp
 
 
 def test_tasks_in_runs_are_timed_one_by_one(softgpu, rng):
-    """Shares of 2 : 1, whose tasks take 40 and 80 µs. The host's own time, which is longer, does not show."""
+    """Shares of 2 : 1, whose tasks take 40 and 80 µs."""
     a, b = gaussian(rng, 32, 32, 32)
+    softgpu.busy_clock = 1
     softgpu.multiprocessors, flops = 96, 2 * 4 * 32 * 4
     softgpu.gflops = flops / 20e-6 / 1e9
     workers = [Worker("cuda:0", share=share) for share in (0.5, 0.25)]
@@ -156,7 +161,13 @@ def test_tasks_in_runs_are_timed_one_by_one(softgpu, rng):
         for job in jobs:
             assert_promise(job.result(), a, b)
         speeds = [worker.gflops for worker in engine.stats().workers]
-    assert_allclose(speeds, [softgpu.gflops / 2, softgpu.gflops / 4], rtol=0.25)
+    assert_allclose(speeds, [softgpu.gflops / 2, softgpu.gflops / 4], rtol=0.01)
+
+
+def test_a_gap_that_the_host_has_caused_counts_as_the_least_of_its_size():
+    watch = Stopwatch(SimpleNamespace(get_elapsed_time=lambda a, b: 1e3 * (b - a), Event=Mock()), Calls())
+    ended, queued = [0, 1, 10, 14], [0, 0.1, 9, 9.1]  # the host paused in the second, and not in the third
+    assert_allclose(watch.read(ended, queued, [64] * 3), [1, 1, 4], rtol=0.03)
 
 
 def test_products_of_one_signature_read_their_own_operands_on_the_current_stream(gpu, rng):

@@ -57,7 +57,7 @@ def test_the_products_wait_for_nothing_that_the_host_reads(gpu, rng, monkeypatch
     wait_for, multiply, decode = CudaContext.wait_for, CudaLane.multiply_run, CudaLane.decode
 
     def waiting(device, mark, *then):
-        if threading.current_thread() is caller and not mark.is_passed():
+        if threading.current_thread() is caller and mark and not mark.is_passed():
             story.append("wait")
         return wait_for(device, mark, *then)
 

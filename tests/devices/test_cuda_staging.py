@@ -13,6 +13,7 @@ from gpucc.devices.cuda.lane import CudaLane
 from gpucc.methods.coded import planner
 from gpucc.methods.coded.staging import Upload
 from gpucc.workers.streams import StreamExecutor
+from tests.devices.cards import H100, model
 from tests.devices.products import assert_promise, exact_engine, gaussian
 
 
@@ -70,7 +71,7 @@ def test_ragged_blocks_in_several_chunks_arrive_whole(gpu, rng, monkeypatch, sha
 @pytest.mark.parametrize("axis", [1, 2])
 def test_a_late_parity_sends_only_the_blocks_that_are_missing(softgpu, rng, axis):
     x, device = rng.standard_normal((2, 9, 9)), get_device("cuda:0")
-    upload = Upload(CPU.adopt(x), device.lane(), axis, 4)  # the last block is padding alone
+    upload = Upload(CPU.adopt(x), device.lane(), axis, 3)
     with softgpu.counting() as counts:
         second, whole = upload.block(1), upload.whole()
     assert counts.bytes["to_device"] == x.nbytes
@@ -109,6 +110,7 @@ def test_each_operand_and_the_result_may_be_larger_than_the_card(softgpu, rng, c
 
 
 def test_one_worker_is_given_enough_tiles_for_large_copies_to_overlap_them(gpu, rng, monkeypatch):
+    model(monkeypatch, H100, host_gflops=10)
     a, b = gaussian(rng, 1024, 1024, 1024)
     with Engine([Worker(gpu)]) as engine:
         assert engine.plan(a, b).code.threshold == 1

@@ -8,11 +8,19 @@ from numpy.testing import assert_array_equal
 from gpucc import DeviceError, Engine, PolyDot, SimulatedWorker, Systematic, Uncoded, Worker
 from gpucc.devices import get_device
 from gpucc.devices.cuda import selfcheck
+from tests.devices.cards import Card, as_if_large, model
 from tests.devices.products import assert_promise, exact_engine, gaussian, normwise_error, on_gpu, on_host
 
 BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
 NARROW = pytest.mark.parametrize("dtype", [np.dtype("float16"), BFLOAT16, np.dtype("int8")], ids=str)
 PLAIN = pytest.mark.parametrize("code", ["auto", Uncoded(2), Systematic(3)], ids=str)
+
+
+@pytest.fixture(autouse=True)
+def worth_tensor_cores(monkeypatch):
+    """Or products of integers as small as these would be left to CuPy's own kernel."""
+    model(monkeypatch, Card({"b": 1e3, "f": 1e-9, "d": 1e-9}, 1e9, 1, 1, 1e-9))
+    as_if_large(monkeypatch)
 
 
 def operands(rng, m, k, n, dtype):

@@ -22,6 +22,7 @@ DEFAULTS = {
     "multiprocessors": 108,
     "schedule": 0,  # an index into SCHEDULES
     "gflops": 0,  # if set, a product takes the time that this gives, and not the CPU's
+    "busy_clock": 0,  # if set, events time a stream's work alone, as if the host never kept it waiting
     "emulation_bits": 0,  # if set, emulated float64 keeps this many below a line's largest entry
     "float64_error": 0,  # a relative error in every float64 product
 }

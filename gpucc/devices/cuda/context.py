@@ -55,10 +55,11 @@ class Activation:
         except RuntimeError as error:
             device.explain(error)
             raise
-        watch = device.memory_hooks().get(device.name) or device.memory_watch().__enter__()
+        watch = device.watch
+        if not watch.users:
+            # The pool applies a limit before it would call the usual hook.
+            watch.entered = (watch.under_a_limit if device.pool.get_limit() else watch.usual).__enter__()
         watch.users += 1
-        if device.pool.get_limit():  # which the pool applies before it would call the usual hook
-            watch.malloc_preprocess = device.before_allocating
         if self._label:
             device.nvtx.RangePush(self._label)
 
@@ -66,13 +67,26 @@ class Activation:
         device = self._device
         if self._label:
             device.nvtx.RangePop()
-        watch = device.memory_hooks()[device.name]
+        watch = device.watch
         watch.users -= 1
         if not watch.users:
-            watch.__exit__()
+            watch.entered.__exit__()
         device.current.__exit__()
         if isinstance(error, RuntimeError):
             device.explain(error)
+
+
+class _MemoryWatch(threading.local):
+    """Hooks on a thread's allocations. CuPy empties its pool's cache when one fails."""
+
+    entered: Any
+
+    def __init__(self, device: CudaContext) -> None:
+        self.users = 0
+        self.usual, self.under_a_limit = hooks = device.xp.cuda.MemoryHook(), device.xp.cuda.MemoryHook()
+        for hook in hooks:
+            hook.name, hook.alloc_preprocess = device.name, device.before_the_pool_grows
+        self.under_a_limit.malloc_preprocess = device.before_allocating
 
 
 class CudaContext(Device):
@@ -85,7 +99,7 @@ class CudaContext(Device):
         self.index = index
         self.xp, self.nvtx = cupy, cupy.cuda.nvtx
         self.current = cupy.cuda.Device(index)  # any thread may enter it, and more than once
-        self.memory_hooks = cupy.cuda.memory_hook.get_memory_hooks  # the calling thread's
+        self.watch = _MemoryWatch(self)
         self.pool = cupy.get_default_memory_pool()
         self.activate: Callable[..., Activation] = cache(partial(Activation, self))  # type: ignore[assignment]
         self.failed = False
@@ -171,13 +185,7 @@ class CudaContext(Device):
 
     # Memory
 
-    def memory_watch(self) -> Any:
-        """A hook on this thread's allocations. CuPy empties its pool's cache when one fails."""
-        hook = self.xp.cuda.MemoryHook()
-        hook.name, hook.users, hook.alloc_preprocess = self.name, 0, self._before_the_pool_grows
-        return hook
-
-    def _before_the_pool_grows(self, device_id: int, mem_size: int) -> None:
+    def before_the_pool_grows(self, device_id: int, mem_size: int) -> None:
         rounded_up = mem_size + min(mem_size, _GRANULE)
         if device_id == self.index and rounded_up > self.xp.cuda.runtime.memGetInfo()[0]:
             if not self.drain():

@@ -234,6 +234,7 @@ cudaError_t cudaEventElapsedTime(float* milliseconds, cudaEvent_t start, cudaEve
             require(timed && event->device == start->device, cudaErrorInvalidResourceHandle);
             require(is_complete(event->recorded), cudaErrorNotReady);
         }
-        *milliseconds = 1e3 * (end->recorded->end_time - start->recorded->end_time);
+        const auto time = setting("busy_clock") ? &Operation::busy_time : &Operation::end_time;
+        *milliseconds = 1e3 * ((*end->recorded).*time - (*start->recorded).*time);
     });
 }

@@ -90,8 +90,9 @@ void run_next(Stream& stream) {
     const OperationRef operation = stream.pending.front();
     if (operation->work && !machine.errors[stream.device]) run_work(operation);
     stream.time = std::max({stream.time, operation->issue_time, operation->awaited ? operation->awaited->end_time : 0});
-    stream.time += std::max(operation->seconds, 0.0) * setting("multiprocessors") / stream.width();
-    operation->end_time = stream.time;
+    const double seconds = std::max(operation->seconds, 0.0) * setting("multiprocessors") / stream.width();
+    operation->end_time = stream.time += seconds;
+    operation->busy_time = stream.busy_time += seconds;
     operation->work = nullptr;
     operation->awaited = nullptr;
     stream.finished = operation->number;

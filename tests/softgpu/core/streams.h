@@ -37,6 +37,7 @@ struct Operation {
 
     // Times are those of a device that started everything as soon as it could.
     double issue_time, end_time = 0;
+    double busy_time = 0;  // how long its stream has worked, up to its end
     double seconds = -1;  // on a whole device; work that leaves this unset is charged its CPU time
     int polls = 0;
     bool held = false;  // it does not end until the test lets it, like a kernel in an endless loop
@@ -54,7 +55,7 @@ struct Stream {
     std::deque<OperationRef> pending, unobserved;
     OperationRef last;
     long finished = 0, observed = 0;  // numbers of operations
-    double time = 0;
+    double time = 0, busy_time = 0;
 
     int width() const { return multiprocessors.empty() ? setting("multiprocessors") : multiprocessors.size(); }
 };
