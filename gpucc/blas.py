@@ -218,6 +218,11 @@ def _libraries() -> tuple[list[Any], list[Any]]:
     return shared, per_thread
 
 
+def describe() -> list[dict[str, Any]]:
+    """What ``threadpoolctl.threadpool_info`` says of each BLAS that is loaded."""
+    return list(_controller().select(user_api="blas").info())
+
+
 def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 

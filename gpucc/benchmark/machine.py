@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import psutil
-from threadpoolctl import threadpool_info
 
+from gpucc import blas
 from gpucc._version import __version__
 from gpucc.devices import gpu_count
 from gpucc.devices.cuda import inventory
@@ -21,7 +21,7 @@ STOLEN = 0.03  # guessed: likewise, the share of the cores' time that a hypervis
 
 
 def describe_machine() -> dict[str, Any]:
-    blas = next((pool for pool in threadpool_info() if pool["user_api"] == "blas"), None)
+    library = next(iter(blas.describe()), None)
     process, cards = psutil.Process(), [inventory.card(index) for index in range(gpu_count())]
     return {
         "cpu": _cpu_name(),
@@ -31,7 +31,7 @@ def describe_machine() -> dict[str, Any]:
         "system": platform.system(),
         "python": platform.python_version(),
         "numpy": np.__version__,
-        "blas": f"{blas['internal_api']} {blas['version']}" if blas else "unknown BLAS",
+        "blas": f"{library['internal_api']} {library['version']}" if library else "unknown BLAS",
         "gpucc": __version__,
         "software_gpu": any(card["software"] for card in cards),
         "cuda": (
@@ -66,8 +66,11 @@ def stolen_seconds() -> float:
 
 
 def _cpu_name() -> str:
+    """With its widest vectors, since processors of one name can differ twofold in BLAS's speed."""
     try:
-        named = re.search(r"^model name\s*:\s*(.+)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+        text = Path("/proc/cpuinfo").read_text()
     except OSError:
-        named = None
-    return named[1] if named else platform.processor() or platform.machine()
+        text = ""
+    named = re.search(r"^model name\s*:\s*(.+)$", text, re.MULTILINE)
+    vectors = " with AVX-512" if " avx512f" in text else " with AVX2" if " avx2" in text else ""
+    return (named[1] if named else platform.processor() or platform.machine()) + vectors

@@ -10,7 +10,7 @@ from typing import Annotated, Any, cast
 import numpy as np
 import typer
 
-from gpucc import PolyDot, __version__
+from gpucc import PolyDot, __version__, blas
 from gpucc.benchmark.answers import BFLOAT16_FROM, FLOATS, narrow_types, product_error
 from gpucc.cli.options import print_json
 from gpucc.devices import CPU, cuda, get_device
@@ -62,16 +62,13 @@ def diagnose(*, aloud: bool) -> dict[str, Any]:
 
 
 def _host_versions() -> dict[str, str | None]:
-    from threadpoolctl import threadpool_info
-
-    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
-    blas = [f"{pool['internal_api']} {pool['version']}, {pool['num_threads']} threads" for pool in pools]
+    libraries = [f"{x['internal_api']} {x['version']}, {x['num_threads']} threads" for x in blas.describe()]
     return {
         "gpucc": __version__,
         "Python": f"{platform.python_version()} on {platform.system()}",
         "NumPy": np.__version__,
         # threadpoolctl does not see every BLAS; Apple's is one that it misses.
-        "BLAS": "; ".join(blas) or np.show_config("dicts")["Build Dependencies"]["blas"]["name"],
+        "BLAS": "; ".join(libraries) or np.show_config("dicts")["Build Dependencies"]["blas"]["name"],
         **{name: _installed(name) for name in ("SciPy", "Numba", "Dask")},
     }
 

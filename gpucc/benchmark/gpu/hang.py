@@ -41,7 +41,7 @@ class _OpenWorker(Worker):
 
 class _Spinner:
     def __init__(self, device: Device) -> None:
-        self._xp, self._out = device.xp, device.xp.empty(1, np.uint32)
+        self._out = device.xp.empty(1, np.uint32)
         self._kernel, turns = device.xp.RawKernel(_SPIN, "spin"), 1024
         self._launch(turns)  # compiles and loads it
         while (seconds := event_clock(device, partial(self._launch, turns))[1]) < _TRIAL_SECONDS:

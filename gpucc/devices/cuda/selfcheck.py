@@ -39,9 +39,11 @@ def check(lane: CudaLane, dtype: np.dtype[Any]) -> float:
     except MemoryError:
         raise
     except Exception as error:
+        cause = f"{device.name} cannot run gpucc's {dtype} kernels: {type(error).__name__}: {error}"
+        if "NOT_SUPPORTED" in str(error) or "ARCH_MISMATCH" in str(error):
+            raise DeviceError(f"{cause}. This card lacks that type, so use a wider one") from error
         raise DeviceError(
-            f"{device.name} cannot run gpucc's {dtype} kernels: {type(error).__name__}: {error}. "
-            f"They need NVRTC, cuBLAS and the CUDA headers: {advice.remedy()}"
+            f"{cause}. They need NVRTC, cuBLAS and the CUDA headers: {advice.remedy()}"
         ) from error
     remedy = (
         f"Unset {switch}" if switch else 'Use device="cpu", and report this with the output of `gpucc doctor`'
