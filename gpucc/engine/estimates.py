@@ -30,6 +30,9 @@ _SLOWEST_HOST, _FASTEST_LINK = 1e10, 5e10  # guessed: operations and bytes a sec
 # launches, and the bytes that pass through memory for an entry of a limb and of a GEMM's result.
 _LOOK_SECONDS, _GEMM_SECONDS, _LIMB_BYTES, _RESULT_BYTES = 2e-4, 1.5e-4, 90, 72
 _LOOK_BYTES = 3  # times an operand's own: its least and largest entries, and a cast
+_OWN_TILE = 128  # the side of a tile in CuPy's kernel, however thin the product
+_GRID_SIDE = 65535  # CUDA's limit
+_ADDING_BYTES = 9  # derived: times a part's own, to widen it and add it to the total
 
 
 def rates_of(name: str) -> Rates:
@@ -56,12 +59,12 @@ def workers_pay(request: Request, devices: Sequence[str], dtype: np.dtype[Any]) 
         return False
     if not (own := rate(source)) or too_short(flops / own):
         return False
-    others = {device: found for device in devices if device != source and (found := rate(device))}
-    pooled, kept = sum(others.values()) + own * (source in devices), own * (source in devices)
-    links = [_link(source, device) for device in others]
-    if not others or not min(links):
+    others = [device for device in devices if device != source and rate(device) and _link(source, device)]
+    if not others:
         return False
-    moving = nbytes * (1 - kept / pooled) / min(links)
+    kept = own * (source in devices)
+    pooled = kept + sum(map(rate, others))
+    moving = nbytes * (1 - kept / pooled) / min(_link(source, device) for device in others)
     return JOB_SECONDS + moving + flops / pooled < _GAIN * flops / own
 
 
@@ -76,19 +79,23 @@ def is_brief(request: Request) -> bool:
     return 2 * math.prod(request.shape) / (_SLOWEST["f"] / 8) < _LOOK_SECONDS + _GEMM_SECONDS
 
 
+def own_kernel_reaches(request: Request) -> bool:
+    """Whether the indices and the grid of CuPy's kernel for integers hold the product."""
+    batch, m, k, n = request.shape
+    return batch * max(m * k, k * n, m * n) < 2**31 and max(m, n) <= _OWN_TILE * _GRID_SIDE
+
+
 def own_kernel_seconds(request: Request) -> float:
-    (batch, m, k, n), rates = request.shape, rates_of(request.source)
-    if batch * max(m * k, k * n, m * n) >= 2**31:  # which its indices cannot reach
-        return math.inf
-    # Its tiles are 64 × 64, however thin the product.
-    return 2 * batch * max(m, 64) * k * max(n, 64) / rates.own_kernel(request.dtype)
+    batch, m, k, n = request.shape
+    rate = own_kernel_reaches(request) and rates_of(request.source).own_kernel(request.dtype)
+    return 2 * batch * max(m, _OWN_TILE) * k * max(n, _OWN_TILE) / rate if rate else math.inf
 
 
 def limbs_seconds(request: Request, limbs: Limbs, device: str) -> float:
     """On that GPU alone. It is infinite if the card cannot take them exactly."""
     (batch, m, k, n), (a, b, pairs), rates = request.shape, limbs.digits, rates_of(device)
     dtype = limbs.narrow or limbs.dtype
-    if not (rates.holds_whole_numbers(dtype) and (rate := rates.gemm(dtype))):
+    if not (rates.holds_whole_numbers(dtype) and (rate := rates.gemm(dtype)) and rates.memory()):
         return math.inf
     gemms = len(pairs) * -(-k // limbs.span)
     of_a, of_b = (
@@ -111,5 +118,6 @@ def parts_beat_double(
     if not (fast := rates.gemm(single)) or not (slow := rates.gemm(double)):
         return bool(fast)
     # The sum is taken where the operands lie, so from the host each part crosses the bus.
-    adding = c_bytes / (rates.link(CPU) or 1) * 2 if request.source == HOST else 3 * c_bytes / rates.memory()
+    rate = rates.link(CPU) / 2 if request.source == HOST else rates.memory() / _ADDING_BYTES
+    adding = c_bytes / (rate or 1)
     return flops / fast + (parts - 1) * (JOB_SECONDS + adding) < flops / slow

@@ -19,7 +19,6 @@ from gpucc.engine.runtime import Runtime
 from gpucc.errors import CapacityError, DeviceError, WorkersLostError
 from gpucc.methods.direct import Direct
 from gpucc.methods.strassen.method import StrassenMethod
-from gpucc.tasks.pool import Pool
 
 _DIRECT = Direct, StrassenMethod
 
@@ -43,7 +42,7 @@ def multiply(
                 context.record(Report(notes=tuple(_notes(steps, problem, context, whole=memory_cap is None))))
             return output
         except (Retry, threads.NoThreads, MemoryError, DeviceError, WorkersLostError) as error:
-            if (retry := _retry_after(error, request, steps, runtime.pool, failed)) is None:
+            if (retry := _retry_after(error, request, steps, runtime, failed)) is None:
                 raise
             context.record(Report(notes=(retry.note,) if retry.note else ()))
             request, steps = retry.applied_to(request), None
@@ -76,24 +75,24 @@ def _take_pieces(runtime: Runtime, steps: Steps, problem: Problem, context: Cont
 
 
 def _retry_after(
-    error: Exception, request: Request, steps: Steps | None, pool: Pool, failed_before: set[str]
+    error: Exception, request: Request, steps: Steps | None, runtime: Runtime, failed_before: set[str]
 ) -> Retry | None:
     """None if no other plan would help."""
     if isinstance(error, Retry):
         return error
-    if (
-        pool.hardware.spare
-        and Ban.SPARE_GPUS not in request.bans
-        and not (steps and isinstance(steps.method, _DIRECT))
-    ):
-        lost = isinstance(error, CapacityError | DeviceError | WorkersLostError)
-        if lost or (isinstance(error, MemoryError) and (steps is None or Ban.SOME_MEMORY in request.bans)):
-            return Retry(
-                Ban.SPARE_GPUS, note=f"the workers could not take it ({error}), so it was taken directly"
-            )
+    pool, direct = runtime.pool, steps and isinstance(steps.method, _DIRECT)
+    if runtime.may_spare_gpus and Ban.SPARE_GPUS not in request.bans and not direct:
+        # Workers may have been lost for wrong results, so their card must not take the product after all.
+        lost = isinstance(error, WorkersLostError) and request.source == HOST
+        full = isinstance(error, MemoryError) and (steps is None or Ban.SOME_MEMORY in request.bans)
+        if lost or full or isinstance(error, CapacityError | DeviceError):
+            note = f"the workers could not take it ({error}), so it was taken directly"
+            return Retry(Ban.SPARE_GPUS, note=note)
     if isinstance(error, MemoryError):  # a worker has less than the master, or the estimate was off
-        if steps is None or isinstance(error, CapacityError):
+        if isinstance(error, CapacityError):
             return None
+        if steps is None:
+            raise CapacityError(f"memory ran out before it began ({error}); free some, or name other workers")
         if Ban.SOME_MEMORY in request.bans:
             message = f"memory ran out even for small pieces ({error}); free some, or set memory_limit"
             raise CapacityError(message) from None

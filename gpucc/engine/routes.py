@@ -16,6 +16,7 @@ from gpucc.core.promise import Promise, double_of, floating_type, promise_of, wo
 from gpucc.core.request import HOST, Ban, Hardware, Request, Settings
 from gpucc.core.shapes import whole_cost
 from gpucc.core.steps import Arithmetic
+from gpucc.devices.cuda.gemm import TASK_TERMS
 from gpucc.engine import estimates
 from gpucc.errors import GpuccError
 from gpucc.methods.strassen.model import may_pay
@@ -26,8 +27,10 @@ _FLOPS_PER_BYTE_MOVED = 16  # guessed: with fewer, it is done before its operand
 # entry that it converts.
 _FEW_IN_FLOAT16, _FEW_INTEGERS, _STEPS_TO_CONVERT = 25_000, 300_000, 4
 _FLOAT32, _FLOAT64, _INT8 = np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.int8)
-# Derived: sums of so many equal terms, and of so many such parts, still keep single precision's promise.
-_TERMS_IN_A_PART, _MOST_PARTS = 256, 256
+_TERMS_IN_A_PART = 256  # derived: a sum of so many equal terms still keeps single precision's promise
+# Derived: a narrow task is a launch for each part of k. If a hung stream's filled its queue, of a thousand or
+# so, they would block the thread that feeds the other streams.
+_LONGEST_NARROW_TASK = 128 * TASK_TERMS
 _INT32_MAX = 2**31 - 1
 _ANY_TILES = Systematic(1)  # every grid of plain tiles has the same provable bound
 
@@ -93,17 +96,16 @@ class Router:
         if not coded and request.dtype.char == "e" and not request.resident:
             few = request.source == HOST and math.prod(request.shape) < _FEW_IN_FLOAT16
             work = request.dtype if few and self._settings.memory_limit is None else work
-        return Floats(
-            promise, work, None if promise.fixed_bits else self._narrow(request, coded), coded=coded
-        )
+        narrow = None if promise.fixed_bits else self._narrow(request, coded)
+        return Floats(promise, work, narrow, _LONGEST_NARROW_TASK if narrow and coded else None, coded)
 
     def _sums_in_parts(self, request: Request, work: np.dtype[Any]) -> bool:
         """Whether plain tiles of short sums should replace double precision, which most GPUs run slowly."""
         gpus, parts = self._gpus(request, coded=True), -(-request.shape.k // _TERMS_IN_A_PART)
         if work.char not in "fF" or not gpus or request.resident or self._settings.fixed_bits:
             return False
-        fits = parts <= _MOST_PARTS and Ban.SINGLE not in request.bans
-        return fits and estimates.parts_beat_double(request, gpus[0], work, double_of(work), parts)
+        allowed = Ban.SINGLE not in request.bans
+        return allowed and estimates.parts_beat_double(request, gpus[0], work, double_of(work), parts)
 
     def _gpus(self, request: Request, *, coded: bool) -> tuple[str, ...]:
         """The devices that would multiply, if all of them are GPUs of this process."""
@@ -154,7 +156,7 @@ class Router:
         limbs = _limbs(promise, _FLOAT64, digits, span)
         wrapping = Floats(promise._replace(whole=0), request.dtype)
         if (gpus := self._gpus(request, coded=coded)) and not request.resident:
-            if not coded and estimates.is_brief(request):
+            if not coded and estimates.is_brief(request) and estimates.own_kernel_reaches(request):
                 return wrapping
             seconds = partial(estimates.limbs_seconds, request, device=gpus[0])
             ways = self._limbs_on_a_gpu(request, limbs, code, exact_range)
@@ -164,7 +166,7 @@ class Router:
                 else min(ways, key=seconds)
             )
             if not coded:
-                return wrapping if estimates.own_kernel_seconds(request) <= seconds(limbs) else limbs
+                return wrapping if estimates.own_kernel_seconds(request) < seconds(limbs) else limbs
         if coded and not request.resident:
             return limbs.gathered_if_small(request.shape, request.memory_cap)
         if request.resident:

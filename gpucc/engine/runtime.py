@@ -40,6 +40,8 @@ class Runtime:
         self.router, self.budget = Router(settings, pool.hardware), Budget()
         self._coded, self._strassen = CodedPlanner(settings, pool), StrassenPlanner(pool.hardware.cores)
         self._placer = Placer()
+        # A direct product is neither verified nor reproducible.
+        self.may_spare_gpus = pool.hardware.spare and not (settings.verify or settings.fixed_bits)
         self._refused: set[tuple[Device, np.dtype[Any]]] = set()
 
     @property
@@ -81,7 +83,12 @@ class Runtime:
         """The plan that would give the result. Nothing is multiplied."""
         request = self.request(problem, context, memory_cap)
         request = request._replace(bans=request.bans | {Ban.SPECULATION})
-        return self.plan(request, problem, context, explain=True).describe()
+        try:
+            return self.plan(request, problem, context, explain=True).describe()
+        except (MemoryError, DeviceError):
+            if not self.may_spare_gpus:
+                raise
+        return self.plan(request._replace(bans=request.bans | {Ban.SPARE_GPUS}), problem, context).describe()
 
     def plan(self, request: Request, problem: Problem, context: Context, *, explain: bool = False) -> Steps:
         """The steps, after a look at the operands' values if they depend on those."""

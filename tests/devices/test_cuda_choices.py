@@ -12,7 +12,7 @@ from gpucc.devices import CPU, get_device
 from gpucc.engine import estimates
 from gpucc.engine.routes import Router
 from tests.devices.cards import H100, RTX_4090, T4, Card, as_if_large, model
-from tests.devices.products import assert_promise, exact_engine, gaussian, on_gpu
+from tests.devices.products import assert_promise, exact_engine, gaussian, normwise_error, on_gpu
 
 CARDS = pytest.mark.parametrize("card", [T4, RTX_4090, H100], ids=["T4", "RTX 4090", "H100"])
 ONE, TWO = ("cuda:0",), ("cuda:0", "cuda:1")
@@ -51,6 +51,12 @@ def test_large_products_of_small_integers_go_to_tensor_cores(route, card, dtype,
 @pytest.mark.parametrize("shape", [64, 500, (8192, 16, 8192)], ids=str)
 def test_brief_and_flat_products_of_integers_are_cupys(route, card, shape):
     assert way(route(card, ONE, shape, "int32", magnitudes=(1000, 1000))) == "CuPy's"
+
+
+@CARDS
+@pytest.mark.parametrize("shape", [(2**23, 3, 3), (3, 3, 2**23), (50_000, 4, 50_000)], ids=str)
+def test_cupys_kernel_gets_nothing_beyond_its_grid_or_its_indices(route, card, shape):
+    assert way(route(card, ONE, shape, "int32", magnitudes=(9, 9))) != "CuPy's"
 
 
 @pytest.mark.parametrize("largest", [1, 100, 10**4, 10**6, 2**62])
@@ -180,6 +186,28 @@ def test_repeated_values_that_are_summed_in_parts_keep_the_promise(softgpu, monk
     assert {gemm.a_type for gemm in counts.gemms} == {dtype}
     # A GPU may have begun on the whole before the host saw that the values repeat.
     assert sum(gemm.m * gemm.k * gemm.n for gemm in counts.gemms if gemm.k <= 256) >= 6 * 4000 * 6
+
+
+def test_repeated_values_err_by_no_more_than_their_report_says_in_however_many_parts(softgpu, monkeypatch):
+    model(monkeypatch, FAVOURING["float32"]._replace(host_gb=1e9))
+    as_if_large(monkeypatch)
+    a, b = np.full((4, 8192), 0.7, "f"), np.full((8192, 4), 0.9, "f")
+    with Engine([Worker("cuda:0")], code=Uncoded(1), memory_limit=2500) as engine:
+        assert engine.plan(a, b).dtype == np.float32 and engine.plan(a, b).pieces >= 256
+        job = engine.submit(a, b)
+        assert normwise_error(job.result(), a, b) <= job.report.error_estimate < 4e-6
+
+
+def test_the_copies_that_cupys_kernel_makes_count_against_the_limit(softgpu, rng):
+    a, b = rng.integers(-9, 10, (2, 2000, 16))
+    x, y = on_gpu(a, b)
+    with Engine(memory_limit=50_000) as engine:
+        engine.matmul(x.T, y)
+        get_device("cuda:0").pool.free_all_blocks()
+        with softgpu.counting() as counts:
+            c = engine.matmul(x.T, y)
+    assert_array_equal(c.get(), a.T @ b)
+    assert sum(call.bytes for call in counts.allocations) <= 50_000
 
 
 @pytest.mark.parametrize("code", [Uncoded(3), Systematic(3), PolyDot(3, 3)], ids=str)

@@ -57,6 +57,18 @@ def test_jobs_go_on_without_the_stream_and_it_returns_when_it_wakes(softgpu, rng
     assert all(bool((c == 7).all()) for c in results)
 
 
+def test_tasks_of_many_launches_do_not_fill_its_queue_and_so_block_the_others(softgpu, rng):
+    a, b = ((x / 30).astype("e") for x in gaussian(rng, 2, 1_100_000, 2))
+    pair = on_gpu(a, b)
+    with Engine([Worker("cuda:0")] * 2, code=Uncoded(2), policy="uniform") as engine:
+        engine.matmul(*pair)
+        softgpu.hold()
+        c = engine.matmul(*pair)
+        assert softgpu.held() == 1
+        softgpu.release()
+    np.testing.assert_allclose(c.get(), a.astype(float) @ b.astype(float), rtol=1e-3, atol=1e-3)
+
+
 def test_a_resident_matrix_goes_on_without_the_stream(softgpu, rng):
     a, b = gaussian(rng, 48, 40, 4)
     x, y = on_gpu(a, b)

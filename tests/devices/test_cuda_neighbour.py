@@ -2,6 +2,7 @@
 
 import threading
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -119,3 +120,41 @@ def test_a_worker_outlives_a_handle_for_which_there_was_no_memory(gpu, rng, monk
     with Engine([Worker(gpu)], code=Systematic(2)) as engine:
         assert_promise(engine.matmul(*on_gpu(a, b)), a, b)
         assert refused and engine.stats().workers[0].state == "live"
+
+
+@pytest.mark.parametrize("settings", [{"verify": True}, {"accuracy": "reproducible"}], ids=str)
+def test_no_direct_product_stands_in_for_a_verified_or_reproducible_one(softgpu, rng, settings):
+    softgpu.memory = 1
+    with Engine(**settings) as engine, pytest.raises(CapacityError, match="free some"):
+        engine.matmul(*gaussian(rng, 16, 16, 16))
+
+
+def test_the_plan_beside_a_full_card_is_the_one_that_runs(softgpu, rng):
+    softgpu.memory = 1
+    with Engine(code=PolyDot(1, 2)) as engine:
+        assert "full or have failed" in engine.plan(*gaussian(rng, 16, 16, 16)).note
+
+
+def test_a_card_that_is_caught_computing_wrongly_is_not_asked_again(gpu, rng, monkeypatch):
+    cublas, scale = get_device(gpu).xp.cuda.cublas, np.array([1.5])
+    gemm, pair = cublas.gemmEx, on_gpu(*gaussian(rng, 48, 48, 48, "float64"))
+
+    def wrong_if_large(*x):
+        gemm(*x[:6], scale.ctypes.data if min(x[3:5]) >= 12 else x[6], *x[7:])
+
+    with Engine(verify=True) as engine:
+        engine.matmul(*pair)
+        monkeypatch.setattr(cublas, "gemmEx", wrong_if_large)
+        for _ in range(2):
+            with pytest.raises(gpucc.WorkersLostError):
+                engine.matmul(*pair)
+
+
+def test_integers_go_on_after_the_first_gpu_has_failed(softgpu, two_gpus, rng, monkeypatch):
+    as_if_large(monkeypatch)
+    monkeypatch.setattr("gpucc.engine.estimates.host_rate", lambda dtype: 1e3)
+    a = rng.integers(-9, 10, (200, 200))
+    with Engine([Worker(name) for name in two_gpus]) as engine:
+        engine.matmul(a / 2, a / 2)
+        softgpu.fail(0)
+        assert_array_equal(engine.matmul(a, a), a @ a)

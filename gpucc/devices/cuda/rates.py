@@ -27,13 +27,24 @@ _COPIED_SIDE = 2048  # of a float32 matrix
 _PATTERN_ROWS = 32
 
 
+def _once(measure: Callable[..., float]) -> Callable[..., float]:
+    @cache
+    def figure(*arguments: Any) -> float:
+        try:
+            return measure(*arguments)
+        except DeviceError:
+            return 0.0
+
+    return figure
+
+
 class Rates:
     """A figure is 0 if the card cannot do that. A lack of memory raises, and is not remembered."""
 
     def __init__(self, device: Operations, lane: Lane) -> None:
         self._device, self._lane = device, lane
-        self.gemm, self.own_kernel = cache(self._gemm), cache(self._own_kernel)
-        self.memory, self.link = cache(self._memory), cache(self._link)
+        self.gemm, self.own_kernel = _once(self._gemm), _once(self._own_kernel)
+        self.memory, self.link = _once(self._memory), _once(self._link)
 
     def _gemm(self, dtype: np.dtype[Any]) -> float:
         """Operations a second by cuBLAS."""
@@ -44,11 +55,8 @@ class Rates:
             c = on.empty(x.shape, device.product_type(dtype))
             return partial(device.launch, gemm.prepare(on, x, launches.flip(x), c), dtype)
 
-        try:
-            device.prepare(dtype)
-            return (4 if dtype.kind == "c" else 1) * self._rate(product, lambda side: 2.0 * side**3)
-        except DeviceError:
-            return 0.0
+        device.prepare(dtype)
+        return (4 if dtype.kind == "c" else 1) * self._rate(product, lambda side: 2.0 * side**3)
 
     def holds_whole_numbers(self, dtype: np.dtype[Any]) -> bool:
         """Whether cuBLAS is known to multiply and add those exactly, as far as the type reaches."""
@@ -74,19 +82,16 @@ class Rates:
 
     def _link(self, source: Device) -> float:
         """Bytes a second from the host or another GPU, with all that the host does for it."""
-        try:
-            side, dtype = min(_COPIED_SIDE, self._sides()[-1]), np.dtype(np.float32)
-            if source is CPU:
-                sent = Buffer(np.ones((1, side, side), dtype), CPU)
-            else:
-                sent = source.new_result((1, side, side), dtype)
-            lane, seconds = self._lane, []
-            for _ in range(3):
-                began = time.perf_counter()
-                lane.wait(lane.fetch(sent))
-                seconds.append(time.perf_counter() - began)
-        except DeviceError:
-            return 0.0
+        side, dtype = min(_COPIED_SIDE, self._sides()[-1]), np.dtype(np.float32)
+        if source is CPU:
+            sent = Buffer(np.ones((1, side, side), dtype), CPU)
+        else:
+            sent = source.new_result((1, side, side), dtype)
+        lane, seconds = self._lane, []
+        for _ in range(3):
+            began = time.perf_counter()
+            lane.wait(lane.fetch(sent))
+            seconds.append(time.perf_counter() - began)
         lane.close()
         return float(sent.array.nbytes / min(seconds))
 
