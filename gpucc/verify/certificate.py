@@ -89,26 +89,27 @@ class Certifier:
             of_b = self._sizes(self._pick(self._b[:, self._sample], slice(None), across), scales)
             down, width = _indices(rows), max(len(across), len(range(self._b.shape[1])[self._sample]))
             for items, band, _ in small_windows((len(self._c), len(down), width), max(self._scratch, width)):
-                doubts = self._doubts(items, down[band], across, of_b[items], scales[items])
-                if doubts is not None:
-                    lines = (self._device.to_host(doubts.any(axis=axes)) for axes in [(0, 2), (0, 1)])
-                    yield self._recompute(items, down[band][next(lines)], across[next(lines)])
+                if lines := self._doubts(items, down[band], across, of_b[items], scales[items]):
+                    yield self._recompute(items, *lines)
 
     def _doubts(
         self, items: slice, rows: Any, columns: Any, of_b: Array, column_scales: Array
-    ) -> Array | None:
-        xp, row_scales = self._device.xp, self._inverse_norms(self._rows, rows)[items, :, None]
+    ) -> tuple[NDArray[np.intp], NDArray[np.intp]] | None:
+        """Those of the rows and columns that hold an entry in doubt."""
+        device, row_scales = self._device, self._inverse_norms(self._rows, rows)[items, :, None]
         of_a = self._sizes(self._pick(self._a[items, :, self._sample], rows, slice(None)), row_scales)
-        bound = self._device.matmul(of_a, of_b)
-        if self._device.to_host(bound.min()) >= self._needed:
+        bound = device.matmul(of_a, of_b)
+        cleared = device.to_host(bound.min(axis=(0, 2))) >= self._needed
+        if cleared.all():
             return None
-        sizes = xp.abs(self._pick(self._c[items], rows, columns))
+        rows = rows[low := _indices(~cleared)]  # the sample clears most rows, so C is read only in these
+        bound, row_scales = (self._pick(x, low, slice(None)) for x in (bound, row_scales))
+        sizes = device.xp.abs(self._pick(self._c[items], rows, columns))
         sizes *= row_scales
         sizes *= column_scales
         doubts = (bound < self._needed) & (sizes < self._needed + self.noise)
-        return (
-            doubts & (row_scales > 0) & (column_scales > 0)
-        )  # zero lines are exact, and special ones patched
+        doubts &= (row_scales > 0) & (column_scales > 0)  # zero lines are exact, and special ones patched
+        return rows[device.to_host(doubts.any(axis=(0, 2)))], columns[device.to_host(doubts.any(axis=(0, 1)))]
 
     def _recompute(self, items: slice, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> int:
         device, count, total = self._device, items.stop - items.start, 0

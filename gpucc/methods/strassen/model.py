@@ -136,4 +136,4 @@ def _certifying(way: Recursion, request: Request, overlap: float) -> float:
     dtype = request.dtype
     share = accuracy.sampled_share(accuracy.needed_overlap(dtype, request.shape.k, way.amplification))
     # The sample is multiplied in real single precision.
-    return 0.01 + 1.5 * share / {"f": 1, "d": 2, "F": 4, "D": 8}[dtype.char]
+    return 0.02 + 1.5 * share / {"f": 1, "d": 2, "F": 4, "D": 8}[dtype.char]
