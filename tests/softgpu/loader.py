@@ -69,7 +69,7 @@ def _redirect(runtime_module, driver):
     found = re.findall(r"(?m)^(\w+) [tT] (cuda[A-Z]\w+|PyInit_runtime)$", listing.stdout)
     offsets = {name: int(offset, 16) for offset, name in found}
     if "cudaMalloc" not in offsets:
-        raise RuntimeError(f"{runtime_module} has no CUDA runtime with symbols; use CuPy's wheel from PyPI")
+        raise RuntimeError(f"{runtime_module} has no CUDA runtime with symbols; install gpucc[test-cuda]")
     base = _address(ctypes.CDLL(runtime_module).PyInit_runtime) - offsets.pop("PyInit_runtime")
     start = base + min(offsets.values()) & -mmap.PAGESIZE
     end = base + max(offsets.values()) + 16
