@@ -40,6 +40,9 @@ def missing():
             metadata.version(package)
         except metadata.PackageNotFoundError:
             return f'{package} is not installed; install "gpucc[test-cuda]"'
+    version = metadata.version("cupy-cuda13x")
+    if tuple(map(int, version.split(".")[:2])) >= (14, 3):
+        return f'the software GPU cannot run under CuPy {version}; install "gpucc[test-cuda]"'
     return None
 
 
